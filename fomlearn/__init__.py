@@ -1,0 +1,1 @@
+"""Chemical calibration with figures of merit."""
