@@ -1,0 +1,91 @@
+"""Find the block of numbers among a file's titles and footers."""
+
+import re
+from itertools import groupby
+
+import numpy as np
+
+from fomlearn.io._numbers import Row
+
+SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min|max|sd|count)\W*", re.IGNORECASE)
+LINES_HINT = "Mend the file, or give the table's first and last line with lines=."
+
+_DAMAGED = re.compile(r"[+-]?\d")
+
+
+def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows above the table's numbers, and the rows that hold them.
+
+    Whatever is left out must be plainly no part of the table: anything else is an error.
+    """
+    numeric = [row for row in rows if row.n_numbers]
+    if not numeric:
+        raise ValueError("found no numbers. If there are some, pass sep= and decimal=.")
+    numeric.sort(key=lambda row: row.width)
+    weights = np.cumsum([row.n_numbers for row in numeric])
+    width = numeric[np.searchsorted(weights, weights[-1] / 2, side="right")].width
+    full = [row for row in numeric if row.width == width]
+    n_plain = sum(not row.text[0] for row in full)
+    named = n_plain < 2 if width == 2 else 2 * n_plain < len(full)
+
+    def is_data(row: Row) -> bool:
+        if not row.text.any():
+            return bool(row.n_numbers) or row.width == width
+        if np.isfinite(row.values[0]) and row.width >= width:
+            return True
+        if not row.n_numbers or row.n_numbers < row.text[1:].sum():
+            return False
+        if not row.text[0] or named or _DAMAGED.match(row.cells[0]):
+            return True
+        return row.width > max(2, width / 2)
+
+    runs = [list(run) for data, run in groupby(rows, is_data) if data]
+    if not runs:
+        raise ValueError("found no table of numbers. If there is one, pass sep= and decimal=.")
+    block = max(runs, key=_count)
+    above = [row for row in rows if row.line < block[0].line]
+    for run in runs:
+        if run is block or _is_lone_header(run, block):
+            continue
+        alike = any(r.width == width and (width > 3 or named or not r.text[0]) for r in run)
+        if alike or (len(run) > 2 and 10 * _count(run) > _count(block)):
+            upper = min(run[-1].line, block[-1].line)
+            gap = next(row for row in rows if row.line > upper)
+            raise ValueError(
+                f"line {gap.line} ({_show(gap)}) interrupts the numbers, so the file is damaged "
+                f"or holds more than one table. {LINES_HINT}"
+            )
+    below = next((row for row in rows if row.line > block[-1].line), None)
+    if below and _is_garbled(below, width):
+        raise ValueError(
+            f"line {below.line} ({_show(below)}) may be a damaged row or a footer. {LINES_HINT}"
+        )
+    while len(block) > 1 and SUMMARY.fullmatch(block[-1].cells[0]):
+        block.pop()
+    return above, block
+
+
+def _count(run: list[Row]) -> int:
+    return sum(row.n_numbers for row in run)
+
+
+def _is_lone_header(run: list[Row], block: list[Row]) -> bool:
+    """Whether a run is an axis that rows of units or remarks part from the block."""
+    return (
+        run[0].line < block[0].line
+        and all(2 * row.width <= block[0].width for row in run[:-1])
+        and np.isnan(run[-1].values[0])
+        and np.isfinite(block[0].values[0])
+    )
+
+
+def _is_garbled(row: Row, width: int) -> bool:
+    """Whether a line of text is shaped like a row of the table, rather than like a remark."""
+    if row.width != width or row.cells[0].startswith(("#", "%")):
+        return False
+    cells = row.cells[1:width] or row.cells[:1]
+    return all(map(_DAMAGED.match, cells)) or (width > 2 and len(set(cells)) == 1) or width > 12
+
+
+def _show(row: Row) -> str:
+    return repr(" ".join(row.cells[: min(row.width, 4)])[:40])
