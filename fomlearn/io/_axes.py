@@ -58,23 +58,23 @@ def numbers_in(labels: list[str]) -> Array | None:
     varying = [i for i, pieces in enumerate(zip(*parts)) if len(set(pieces)) > 1]
     if len(varying) != 1 or varying[0] % 2 == 0:
         return None
-    numbers = np.array([float(part[varying[0]].replace(",", ".")) for part in parts])
-    return None if is_counter(numbers) else numbers
+    return np.array([float(part[varying[0]].replace(",", ".")) for part in parts])
+
+
+def roughness(values: Array, order: int = 1) -> float:
+    """The mean size of the differences down the columns, or NaN if there are none."""
+    steps = abs(np.diff(values, order, axis=0))
+    return float(np.nanmean(steps)) if np.isfinite(steps).any() else np.nan
 
 
 def runs_down(values: Array) -> bool | None:
     """Whether spectra run down the columns, judged by the signal alone. None if unclear.
 
-    A spectrum is long and smooth, whereas one channel jumps from sample to sample.
+    A spectrum is smooth, whereas one channel jumps from sample to sample.
     """
-
-    def roughness(array: Array, order: int) -> float:
-        steps = abs(np.diff(array, order, axis=0))
-        return float(np.nanmean(steps)) if np.isfinite(steps).any() else np.nan
-
     for down, array in ((True, values), (False, values.T)):
-        across = roughness(array.T, 1)
+        along, across = roughness(array), roughness(array.T)
         jumps = array.shape[1] == 2 or roughness(array.T, 2) > across
-        if len(array) >= max(10, array.shape[1]) and jumps and 2 * roughness(array, 1) < across:
+        if len(array) >= 10 and jumps and roughness(array, 2) < 0.8 * along:
             return down
     return None

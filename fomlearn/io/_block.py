@@ -11,6 +11,7 @@ SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min|max|sd|count)\
 LINES_HINT = "Mend the file, or give the table's first and last line with lines=."
 
 _DAMAGED = re.compile(r"[+-]?\d")
+_FAILED = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf|.*\d[.,\uff0e]\d+")
 
 
 def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
@@ -31,6 +32,8 @@ def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     def is_data(row: Row) -> bool:
         if not row.text.any():
             return bool(row.n_numbers) or row.width == width
+        if width == row.width == 1:
+            return bool(_FAILED.fullmatch(row.cells[0]))
         if np.isfinite(row.values[0]) and row.width >= width:
             return True
         if not row.n_numbers or row.n_numbers < row.text[1:].sum():
@@ -55,10 +58,17 @@ def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
                 f"line {gap.line} ({_show(gap)}) interrupts the numbers, so the file is damaged "
                 f"or holds more than one table. {LINES_HINT}"
             )
-    below = next((row for row in rows if row.line > block[-1].line), None)
-    if below and _is_garbled(below, width):
+    below = [row for row in rows if row.line > block[-1].line]
+    suspects = [row for row in below[:1] if _is_garbled(row, width)]
+    if named:
+        edges = zip(above[-1:], block), zip(below[:1], block[::-1])
+        suspects += [row for edge in edges for row, inner in edge if _named_alike(row, inner)]
+    elif width == 2:
+        suspects += [row for row in above[-1:] if _fits_signal(row, block)]
+    if suspects:
         raise ValueError(
-            f"line {below.line} ({_show(below)}) may be a damaged row or a footer. {LINES_HINT}"
+            f"line {suspects[0].line} ({_show(suspects[0])}) may be a remark or a damaged row. "
+            + LINES_HINT
         )
     while len(block) > 1 and SUMMARY.fullmatch(block[-1].cells[0]):
         block.pop()
@@ -85,6 +95,21 @@ def _is_garbled(row: Row, width: int) -> bool:
         return False
     cells = row.cells[1:width] or row.cells[:1]
     return all(map(_DAMAGED.match, cells)) or (width > 2 and len(set(cells)) == 1) or width > 12
+
+
+def _named_alike(row: Row, other: Row) -> bool:
+    """Whether two rows begin with names that differ only in their digits."""
+    one, two = (re.sub(r"\d+", "0", r.cells[0]) for r in (row, other))
+    return one == two and "0" in one and bool(row.text[0])
+
+
+def _fits_signal(row: Row, block: list[Row]) -> bool:
+    """Whether what looks like a setting holds a value that the signal below could start with."""
+    signal = np.array([r.values[1] for r in [row, *block[:10]] if r.width == 2])
+    steps = abs(np.diff(signal))
+    return (
+        row.width == 2 and len(steps) > 1 and signal[0] % 1 != 0 and steps[0] < 2 * max(steps[1:])
+    )
 
 
 def _show(row: Row) -> str:

@@ -146,7 +146,7 @@ def _detect_sep(texts: list[str], decimal: str | None) -> str:
         total = 0
         for text in sample:
             cells = _split([text], sep)[0]
-            numbers = [cell for cell in cells if is_number(cell)]
+            numbers = [] if "," in cells else [cell for cell in cells if is_number(cell)]
             if sep == " " and len(cells) > 1 and not is_number(cells[0]) and len(numbers) < 2:
                 numbers = [cell for cell in numbers if "," not in cell]  # "std 1,5"
             if (len(cells) > 1 or sep == " ") and 2 * len(numbers) >= sum(map(bool, cells[1:])):
@@ -178,8 +178,14 @@ def _read_workbook(raw: bytes, form: Format) -> list[list[str]]:
     require("openpyxl", "io")
     try:
         _check_unpacked_size(raw, form)
-        with pd.ExcelFile(BytesIO(raw), engine="openpyxl") as book:
-            frames = book.parse(form.sheet, header=None, dtype=object, na_filter=False)
+        frames = pd.read_excel(
+            BytesIO(raw),
+            sheet_name=form.sheet,
+            engine="openpyxl",
+            header=None,
+            dtype=object,
+            na_filter=False,
+        )
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own

@@ -203,7 +203,7 @@ def _split_table(
     heads = [
         row
         for row in rows
-        if row.line < matched[0].line and row.width > columns[0] and row.text[columns[0]]
+        if row.line < matched[0].line and any(row.text[i] for i in columns if i < row.width)
     ]
     # Of a row of labels and a row of units, take the one that labels the names too.
     head = max(

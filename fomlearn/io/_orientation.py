@@ -1,10 +1,15 @@
 """Decide whether a table's spectra are its rows or its columns."""
 
+import re
+
 import numpy as np
 
 from fomlearn._typing import Array
-from fomlearn.io._axes import is_counter, is_even, is_monotonic, numbers_in, runs_down
+from fomlearn.io._axes import is_counter, is_even, is_monotonic, numbers_in, roughness, runs_down
 from fomlearn.io._table import Edge, Table
+
+# A label that cannot be a damaged point of the axis.
+_WORD = re.compile(r"(?!(nan|n/?a|inf)$|.*\d{3})[^\W\d].*", re.IGNORECASE)
 
 
 def to_spectra(
@@ -31,7 +36,7 @@ def _without_descriptors(table: Table) -> Table:
     """Drop columns, such as a class or a concentration, that stand before or after the axis."""
     if table.header is None:
         return table
-    words = [label[:1].isalpha() for label in table.header.labels]
+    words = [_WORD.fullmatch(label) is not None for label in table.header.labels]
     keep = np.flatnonzero(~np.array(words))
     if 2 * len(keep) <= len(words):
         return table
@@ -52,28 +57,36 @@ def _is_down(table: Table, several: bool) -> bool:
     if table.paired:
         return True
     values = table.values(strict=False)
-    header, index = table.header, table.index
-    by_signal, by_edges = runs_down(values), None
-    if _is_spectral(index) != _is_spectral(header):
-        by_edges = _is_spectral(index)
-    elif not _is_spectral(index):
-        if index and np.isnan(index.values).any() and numbers_in(index.labels) is None:
-            by_edges = False  # names down the side
-        elif several and 1 in values.shape:
-            by_edges = values.shape[1] == 1
-        elif values.shape[1] == 1 and index is None and _jumps(values[:, 0]):
-            by_edges = False  # one signal per sample
-        elif len(values) == 1:
-            by_edges = False
+    by_edges, by_signal = _by_edges(table, values, several), runs_down(values)
+    if by_edges is None and by_signal != (len(values) > values.shape[1]):
+        by_signal = None  # the signal decides alone only for the longer direction
     verdicts = {by_signal, by_edges} - {None}
     if len(verdicts) != 1:
         raise ValueError(
-            f"its {len(values)} rows or its {values.shape[1]} columns may be the spectra. "
+            f"the rows or the columns of its {values.shape} table may be the spectra. "
             "Pass samples_in='rows' or samples_in='columns'."
         )
     return bool(verdicts.pop())
 
 
-def _jumps(line: Array) -> bool:
-    """Whether a lone column is too short and too jagged to be a spectrum."""
-    return 2 < len(line) < 50 and abs(np.diff(line, 2)).mean() > abs(np.diff(line)).mean()
+def _by_edges(table: Table, values: Array, several: bool) -> bool | None:
+    """Whether spectra run down the columns, judged by the labels and the shape."""
+    header, index = table.header, table.index
+    n_rows, n_columns = values.shape
+    if _is_spectral(index) and _is_spectral(header):
+        return None
+    for down, edge, other in ((True, index, header), (False, header, index)):
+        if edge and _is_spectral(edge):
+            # A short run of whole numbers may as well number the samples.
+            serial = (np.diff(edge.values) == 1).all() and len(edge.labels) < max(values.shape)
+            named = other is not None and numbers_in(other.labels) is None
+            return down if named or not serial or runs_down(values) == down else None
+    if n_rows == 1 or (n_columns == 1 and several):
+        return n_rows > 1
+    if n_columns == 1:  # one signal per sample, if too short and jagged to be a spectrum
+        return False if n_rows < 50 and roughness(values, 2) > roughness(values) else None
+    if index is None or np.isfinite(index.values).all():
+        return None
+    # Names down the side, unless they are a series that may as well label channels.
+    series = numbers_in(index.labels) is not None
+    return None if series and (header or n_rows > n_columns) else False

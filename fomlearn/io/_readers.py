@@ -104,7 +104,8 @@ def read_spectra(
             content.check_names(labels, file)
         blocks.append(values)
         names += labels
-    return Bunch(data=np.vstack(blocks), axes=(common_axis(modes, "channels"),), names=names)
+    axis = common_axis(modes, "channels")
+    return Bunch(data=np.vstack(blocks), axes=(axis,), names=names)
 
 
 def read_matrices(

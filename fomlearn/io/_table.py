@@ -29,6 +29,8 @@ class Edge:
                 f"an axis. {LINES_HINT}"
             )
         axis = self.values if numbers.all() else numbers_in(self.labels)
+        if axis is not None and not numbers.any() and is_counter(axis):
+            return None  # V1, V2, ...
         if axis is None or is_monotonic(axis):
             return axis
         unique, counts = np.unique(axis, return_counts=True)
@@ -111,14 +113,26 @@ def find_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
     columns = np.arange(1, width, 2) if paired else np.arange(int(has_index), width)
     if not len(columns):
         raise ValueError("found an index but no signals. Pass index=False, or sep=.")
+    if index is None and not has_index and len(grid) >= 10 and is_axis(grid[:, -1], grid[:, :-1]):
+        raise ValueError(
+            "the last column looks like an axis. Move it to the front, or pass index=False if it "
+            "holds signals."
+        )
+    if has_index and not (rows[0].n_numbers or rows[0].text.any()):
+        rows, grid = rows[1:], grid[1:]  # dashes in place of units
     table = Table(rows, columns, None, None, paired)
     if has_index:
         table.index = Edge("index", [row.cells[0] for row in rows], grid[:, 0], index is True)
     if head is not None:
         at = columns - 1 if paired and not any(head.cells[1:width:2]) else columns
         table.header = Edge("header", [head.cells[i] for i in at], head.values[at], header is True)
-        filled = np.isfinite(table.values(strict=False)).any(axis=0)
-        table = table.take(np.flatnonzero(filled | np.array(table.header.labels, bool)))
+        filled = np.isfinite(table.values(strict=False)).sum(axis=0) > 0
+        keep = filled | np.array(table.header.labels, bool)  # not a spacer
+        if not filled[-1] and head.text[at[-1]] and any(row.text[columns[-1]] for row in rows):
+            keep[-1] = False  # remarks
+        table = table.take(np.flatnonzero(keep))
+    if not np.isfinite(table.values(strict=False)).any():
+        raise ValueError("found axes or names, but no signals.")
     return table
 
 
@@ -126,35 +140,42 @@ def _starts_with_header(rows: list[Row], above: list[Row], header: bool | None) 
     """Whether the first row of numbers is an axis or names, rather than signals."""
     first, body = rows[0], rows[1:]
     width = max(row.width for row in body)
-    if first.text[0] and not body[0].text[0]:
-        return True
-    if any(row.width >= width > 1 and row.text[1:width].all() for row in above[-1:]):
-        if not (header or is_even(first.values[1:])):
-            return False  # a row of text is the header
-        if np.isfinite(first.values[0]):
-            return False
+    top, side = first.values[1:width], np.array([row.values[0] for row in body])
+    if min(len(row.cells) for row in body) < width:
+        return False  # for _check_lengths to report
+    grid = np.array([row.values[1 : len(top) + 1] for row in body])
+    verdict = is_axis(top, grid.T)
+    cornered = bool(np.isnan(first.values[0]))
+    last = above[-1] if above else None
+    if last and last.width >= width and (last.text[1:width].all() or (header and width == 2)):
+        return bool(verdict and cornered)  # else that row is the header
     if header:
         return True
-    if not first.cells[0] and all(row.cells[0] for row in body):
-        line = np.array([row.values[0] for row in body])
-        if is_monotonic(line) or all(row.text[0] for row in body):
+    if first.text[0] and not body[0].text[0]:  # a label over a column of numbers
+        if width == 2 and first.cells[0][0].isdigit():
+            return False
+        if verdict or first.text[1:].any() or not is_counter(side):
             return True
-    if width < 3 or min(len(row.cells) for row in body) < width:
-        return False
-    n = min(len(first.cells), width)
-    beside = np.array([row.values[1:n] for row in body]).T
-    verdict = is_axis(first.values[1:n], beside)
-    if verdict is None and np.isfinite(first.values[0]):
+        verdict = None  # or a name among numbered samples
+    elif not first.cells[0] and (is_monotonic(side) or all(row.text[0] for row in body)):
+        return True
+    elif verdict is None and not cornered and is_axis(side, grid) and len(side) > 1:
         # An axis down the side leaves no doubt, if its first point is in this row.
-        side = np.array([row.values[0] for row in rows])
-        steps = np.diff(side)
-        if is_axis(side, np.array([row.values[1:n] for row in rows])):
-            verdict = False if len(steps) > 1 and 0.5 < steps[0] / steps[1] < 2 else None
+        verdict = False if _continues(np.r_[first.values[0], side]) else None
+    elif verdict is None and not cornered and len(top) == 2 and not is_monotonic(first.values):
+        verdict = False  # any two numbers are in order
     if verdict is None:
         raise ValueError(
-            f"line {first.line} may be an axis or signals. Pass header=True or header=False."
+            f"line {first.line} may be an axis, names or signals. Pass header=True if it is an "
+            "axis or names, and header=False if it holds signals."
         )
     return verdict
+
+
+def _continues(line: Array) -> bool:
+    """Whether the first value belongs to the axis that follows it."""
+    steps = np.diff(line)
+    return len(steps) > 1 and is_monotonic(line) and bool(0.5 < steps[0] / steps[1] < 2)
 
 
 def _header_above(
@@ -222,7 +243,8 @@ def _is_paired(grid: Array) -> bool:
     if same.all() and grid.shape[1] % 2 == 0:
         return True
     near = (abs(copies - axis[:, None]) < span).mean(axis=0) > 0.5
-    if any(
+    shifted = (grid[:, 1::2] == axis[:, None]).all(axis=0).any()
+    if shifted or any(
         equal.mean() > 0.5 or (close and is_even(copy) and is_axis(copy, grid[:, 1::2]))
         for equal, close, copy in zip(same, near, copies.T)
     ):
@@ -241,15 +263,16 @@ def _has_index(head: Row | None, rows: list[Row], grid: Array) -> bool:
     if 2 * sum(row.text[0] for row in rows) >= len(rows):
         return True
     verdict = is_axis(grid[:, 0], grid[:, 1:])
+    if len(grid) == 1 and grid[0, 0] % 1 == 0 and (grid[0, 1:] % 1 != 0).all():
+        verdict = None  # perhaps the number of a lone sample
     if head is not None:
         top = head.values[: grid.shape[1]]
         if not head.cells[0] or (head.text[0] and 2 * head.n_numbers > head.width):
             return True
-        if numbers_in(head.cells[: head.width]) is not None:
-            return False
+        if not verdict and head.text[0] and numbers_in(head.cells[: head.width]) is not None:
+            return False  # its label is one of a series
         if np.isfinite(top).all() and not verdict:
-            steps = np.diff(top)
-            if is_monotonic(top) and len(steps) > 1 and 0.5 < steps[0] / steps[1] < 2:
+            if _continues(top):
                 return False  # the axis along the top begins above this column
             verdict = None
         elif not verdict and numbers_in(head.cells[1 : head.width]) is not None:
