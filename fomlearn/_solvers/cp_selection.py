@@ -1,0 +1,177 @@
+"""Choosing and checking a PARAFAC model of the standards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from fomlearn._solvers import cp, rank, tensor
+from fomlearn._typing import Array
+
+_MOST_AUTO = 10
+_SEARCH_ITERATIONS = 100
+# PARAFAC's model is wrong if it leaves this many times the variance that a bilinear one leaves.
+_SHIFT_RATIO = 1.5
+# Shifts are to blame, and not scatter or the like, if they explain this share of the excess.
+_SHIFT_SHARE = 0.3
+
+
+@dataclass
+class Standards:
+    X: Array
+    mask: Array | None
+    rng: np.random.Generator
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        self._compressed: dict[int, cp.Compressed] = {}
+
+    def _compress(self, count: int) -> cp.Compressed:
+        if count not in self._compressed:
+            self._compressed = {count: cp.Compressed.of(self.X, self.mask, count)}
+        return self._compressed[count]
+
+    def fit(self, count: int, max_iter: int | None = None) -> cp.Decomposition:
+        max_iter = min(max_iter or self.max_iter, self.max_iter)
+        small = self._compress(count)
+        return cp.decompose(self.X, self.mask, small, count, self.rng, max_iter, self.tol)
+
+    def ranks(self, count: int) -> tuple[int, int]:
+        """Of up to ``count`` components, how many stand above noise and above rounding error."""
+        small, shape = self._compress(count), self.X.shape
+        total = tensor.total(small.core)
+        values = [
+            tensor.principal_axes(tensor.unfold(small.core, mode, len(shape)), 1)[0]
+            for mode in range(len(shape))
+        ]
+        exact = max(int(np.sum(each > 1e-13 * total)) for each in values)
+        variance = small.outside / max(self.X.size - small.core.size, 1)
+        edge = max(1.5 * variance * rank.white_peak(shape), 1e-13 * total)
+        return max(int(np.sum(each > edge)) for each in values), exact
+
+    def choose(
+        self, fewest: int, most: int, line_error: Callable[[Array], float] | None = None
+    ) -> cp.Decomposition:
+        """Add components until the residual is white, or else take the last that stands out.
+
+        ``line_error`` rates the scores of a model by how well they follow the concentrations.
+        """
+        fits: list[cp.Decomposition] = []
+        last, white = max(min(most, _MOST_AUTO), fewest), False
+        for count in range(fewest, last + 1):
+            fits.append(self.fit(count, _SEARCH_ITERATIONS))
+            white = self._is_white(fits[-1])
+            if white or (len(fits) > 2 and not any(map(self._is_sound, fits[-2:]))):
+                break
+        rss = np.array([tensor.total(self.X), *(fit.rss for fit in fits)])
+        gains = np.append(-np.diff(rss), 0 if white else np.inf)
+        stands_out = gains[:-1] > rank.GAP * gains[1:]
+        sound = np.array([self._is_sound(fit) for fit in fits])
+        sound[-1] |= white and cp.congruence(fits[-1].factors).min() > -0.85
+        errors = np.array([line_error(fit.factors[0]) if line_error else 0.0 for fit in fits])
+        sound[0] = True
+        sound &= errors <= 4 * errors[sound].min() + 1e-12
+        chosen = np.flatnonzero(sound & stands_out)
+        best = fits[chosen[-1] if chosen.size else np.flatnonzero(sound)[0]]
+        return best if best.converged else self.fit(best.factors[0].shape[1])
+
+    def _is_white(self, fit: cp.Decomposition) -> bool:
+        left = self.X - tensor.compose(fit.factors)
+        left = left if self.mask is None else left * self.mask
+        cells = self.X.size if self.mask is None else self.mask.sum()
+        variance = tensor.total(left) / max(cells - fit.factors[0].shape[1] * sum(left.shape), 1)
+        edge = 1.5 * variance * rank.white_peak(left.shape)
+        peak = tensor.rank_one(left[None], 4)[0][0] ** 2
+        small = edge > 0.5 * tensor.total(left)  # too few cells to tell structure from noise
+        return bool((peak <= edge and not small) or peak <= 1e-13 * tensor.total(self.X))
+
+    def _is_sound(self, fit: cp.Decomposition) -> bool:
+        """Neither degenerate, nor a compound split in two, nor far from multilinear."""
+        if fit.factors[0].shape[1] == 1:
+            return True
+        scores = tensor.unit_columns(fit.factors[0])[0]
+        distinct = np.abs(np.triu(scores.T @ scores, 1)).max() < 0.999
+        consistent = cp.core_consistency(self.X, self.mask, fit.factors) > 50
+        return bool(distinct and consistent and cp.congruence(fit.factors).min() > -0.85)
+
+    def constrain(self, free: cp.Decomposition, rules: cp.Constraints) -> cp.Decomposition:
+        """The constrained model, starting from the free one."""
+        factors = free.factors
+        if rules.known:
+            factors = self._start_from_known(factors, rules.known)
+        elif any(rules.non_negative) and cp.congruence(factors).min() < -0.5:
+            factors = [np.abs(factor) for factor in factors]
+        found = cp.alternate(self.X, self.mask, factors, rules, self.max_iter, max(self.tol, 1e-7))
+        found.converged &= free.converged or found.n_iter < self.max_iter
+        return found
+
+    def _start_from_known(self, factors: list[Array], known: dict[int, Array]) -> list[Array]:
+        """Put the known profiles in their columns, and solve for what goes with each."""
+        given = tensor.unit_columns(np.transpose(list(known.values())))[0]
+        nearest = linear_sum_assignment(-np.abs(given.T @ factors[-1]))[1]
+        spare = iter(c for c in range(factors[0].shape[1]) if c not in nearest)
+        placed = dict(zip(known, nearest))
+        order = [placed[c] if c in placed else next(spare) for c in range(factors[0].shape[1])]
+        last = factors[-1][:, order]
+        last[:, list(known)] = given
+        rest = tensor.compose(factors) @ np.linalg.pinv(last).T
+        sizes, profiles = tensor.rank_one(np.moveaxis(rest, -1, 0))
+        first, *middle = (profile[:, :, 0].T for profile in profiles)
+        return cp.standard_form([first * sizes, *middle, last])
+
+
+def shifted_mode(X: Array, mask: Array | None, fit: cp.Decomposition) -> int | None:
+    """The mode of a sample, if any, whose profiles a model must let vary between standards.
+
+    Stacking the standards along that mode gives a bilinear model. It shows shifts by fitting far
+    better than PARAFAC with as many components, or as well with fewer.
+    """
+    count, total = fit.factors[0].shape[1], tensor.total(X)
+    if len(X) < 3 or min(X.shape[1:]) <= 2 * count:
+        return None
+    filled = X if mask is None else np.where(mask > 0, X, tensor.compose(fit.factors))
+    variance = fit.rss / max(X.size - count * sum(X.shape), 1)
+    bilinear = [_bilinear_variances(filled, fit, mode) for mode in range(1, X.ndim)]
+    mode = 1 + int(np.argmin([variances[-1] for variances in bilinear]))
+    excess = fit.rss - bilinear[mode - 1][-1] * X.size
+    if variance > _SHIFT_RATIO * bilinear[mode - 1][-1] and fit.rss > 1e-4 * total:
+        return mode - 1 if _share_of_shifts(filled, fit, mode) > _SHIFT_SHARE * excess else None
+    for mode, variances in enumerate(bilinear if count > 1 else (), 1):
+        as_good = variances[-2] < 1.02 * variance + 1e-12 * total / X.size
+        if as_good and _repeats_a_profile(tensor.khatri_rao(tensor.others(fit.factors, 0, mode))):
+            return mode - 1
+    return None
+
+
+def _bilinear_variances(X: Array, fit: cp.Decomposition, mode: int) -> Array:
+    """Residual variance with 1, 2, ... components once the standards are stacked along a mode."""
+    rows = tensor.khatri_rao(tensor.others(fit.factors, 0, mode)).T
+    stacked = np.moveaxis(X, mode, 1).reshape(-1, rows.shape[1])
+    for _ in range(2):
+        rows = tensor.orthonormal_rows(rows[None])[0] @ stacked.T @ stacked
+    scores = stacked @ tensor.orthonormal_rows(rows[None])[0].T
+    kept, used = (
+        np.cumsum(np.linalg.svd(scores, compute_uv=False) ** 2),
+        np.arange(1, len(rows) + 1),
+    )
+    total = tensor.total(X)
+    return np.maximum(total - kept, 1e-13 * total) / np.prod(
+        np.subtract.outer(stacked.shape, used), 0
+    )
+
+
+def _share_of_shifts(X: Array, fit: cp.Decomposition, mode: int) -> float:
+    """Residual energy that moving and widening the profiles of one mode would remove."""
+    slope = np.gradient(fit.factors[mode], axis=0)
+    directions = []
+    for change in (slope, np.gradient(slope, axis=0)):
+        profiles = [change if m == mode else f for m, f in enumerate(fit.factors)]
+        directions.append(tensor.khatri_rao(profiles[1:]))
+    left = (X - tensor.compose(fit.factors)).reshape(len(X), -1)
+    return tensor.total(left @ np.linalg.qr(np.hstack(directions))[0])
+
+
+def _repeats_a_profile(unit: Array) -> bool:
+    return bool(np.abs(np.triu(unit.T @ unit, 1)).max() > 0.999)

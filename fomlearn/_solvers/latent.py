@@ -1,0 +1,175 @@
+"""Latent-variable regression for all folds and all component counts in one pass.
+
+PLS, N-PLS and PCR differ only in how they pick the next weight vector. Given the weights, each
+regresses y on the orthonormalised scores.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fomlearn._resources import blocks
+from fomlearn._typing import Array
+
+#: (index of the component, residual y per fold) -> weights of shape (n_folds, n_channels)
+NextWeights = Callable[[int, Array], Array]
+
+# Relative to the whole of X or y, anything smaller is rounding error.
+_TINY = 1e-10
+# An automatic search covers this many counts, and goes on while the minimum is recent.
+_FIRST_COUNTS, _PATIENCE = 20, 4
+
+
+@dataclass
+class Path:
+    """Cross-validation results. The held-out samples are in the order of ``nonzero(test)``."""
+
+    scores: Array  # (n_folds, n_counts, n_samples), orthonormal over each fold's training rows
+    errors: Array  # (n_counts, n_held_out), predicted less reference
+    leverage: Array  # (n_counts, n_held_out)
+    weights: Array  # (n_counts, n_channels), of the fit to all samples
+
+
+def with_full_fit(train: Array) -> Array:
+    """The training masks as floats, followed by one that holds every sample."""
+    return np.vstack([train, np.ones(train.shape[1])])
+
+
+def score_path(
+    X: Array,
+    y: Array,
+    train: Array,
+    test: Array,
+    next_weights: NextWeights,
+    most: int,
+    *,
+    centre: bool = True,
+    stop_early: bool = False,
+) -> Path:
+    """Add components until ``most``, or until the data support no more."""
+    mask = with_full_fit(train)
+    size = mask.sum(axis=1, keepdims=True)
+
+    def centred(rows: Array) -> Array:
+        return rows - np.vecdot(rows, mask)[:, None] / size if centre else rows
+
+    held_out = np.nonzero(test)
+    residual = centred(np.tile(y, (len(mask), 1)))
+    x_floor, y_floor = _TINY * np.linalg.norm(X), _TINY * np.linalg.norm(residual[-1])
+    leverage = centre / size[held_out[0], 0]
+    scores = np.empty((len(mask), most, len(y)))
+    errors, leverages, weights, press = [], [], [], []
+    for a in range(most):
+        inside = residual * mask
+        if np.linalg.norm(inside[-1]) <= y_floor:
+            break
+        w = next_weights(a, inside)
+        t = centred(w @ X.T)
+        for _ in range(2 if a else 0):  # twice is enough for orthogonality to rounding error
+            t -= ((t * mask)[:, None] @ scores[:, :a].mT @ scores[:, :a])[:, 0]
+        norm = np.sqrt(np.vecdot(t * mask, t))
+        alive = norm > x_floor * np.sqrt(np.vecdot(w, w))
+        if not alive[-1]:
+            break
+        t *= (alive / np.where(alive, norm, 1))[:, None]
+        scores[:, a] = t
+        residual -= np.vecdot(t, inside)[:, None] * t
+        leverage = leverage + t[held_out] ** 2
+        errors.append(-residual[held_out])
+        leverages.append(leverage)
+        weights.append(w[-1] / np.linalg.norm(w[-1]))
+        press.append(errors[-1] @ errors[-1])
+        may_stop = stop_early and a + 1 >= _FIRST_COUNTS
+        if may_stop and haaland_thomas(np.array(press), len(y)) + _PATIENCE <= a + 1:
+            break
+    return Path(
+        scores[:-1, : len(errors)], np.array(errors), np.array(leverages), np.array(weights)
+    )
+
+
+def haaland_thomas(press: Array, n_samples: int) -> int:
+    """The fewest components whose PRESS is not significantly above the lowest."""
+    return int(np.argmax(press <= press.min() * special.fdtri(n_samples, n_samples, 0.75))) + 1
+
+
+def fold_precision(X: Array, train: Array) -> Array:
+    """Reciprocal variance of each autoscaled channel in each fold; zero where it is constant."""
+    mask = with_full_fit(train)
+    mask /= mask.sum(axis=1, keepdims=True)
+    variance = mask @ X**2 - (mask @ X) ** 2
+    return (variance > 1e-12) / np.maximum(variance, 1e-12)
+
+
+def pls_weights(X: Array, precision: Array | float) -> NextWeights:
+    """Each PLS weight is the covariance of X with what is left of y."""
+    return lambda _, residual: (residual @ X) * precision
+
+
+def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> NextWeights:
+    """Each PCR weight is the next principal axis of the fold."""
+    mask = with_full_fit(train).astype(bool)
+    scales = np.broadcast_to(np.sqrt(precision), (len(mask), X.shape[1]))
+    axes = np.zeros((most, len(mask), X.shape[1]))
+    for i, (rows, scale) in enumerate(zip(mask, scales)):
+        block = (X[rows] - X[rows].mean(axis=0)) * scale
+        if i == len(train):  # the model itself gets the precision of an SVD
+            leading = np.linalg.svd(block, full_matrices=False)[2][:most]
+        elif len(block) > block.shape[1]:
+            leading = np.linalg.eigh(block.T @ block)[1].T[::-1][:most]
+        else:
+            leading = np.linalg.eigh(block @ block.T)[1].T[::-1][:most] @ block
+        axes[: len(leading), i] = leading * scale
+    return lambda a, _: axes[a]
+
+
+def held_out_residuals(X: Array, scores: Array, train: Array, test: Array) -> Array:
+    """Residual sum of squares of each held-out spectrum under its fold's centred model."""
+    fold, row = np.nonzero(test)
+    energy = np.empty(len(row))
+    if len(row) <= 2 * len(train):  # few rows per fold: rebuild each from the training rows
+        for part in blocks(len(row), scores[0].size + X.shape[1]):
+            f, r = fold[part], row[part]
+            mix = (scores[f, :, r][:, None] @ scores[f])[:, 0] + 1 / train[f].sum(axis=1)[:, None]
+            energy[part] = np.sum((X[r] - (mix * train[f]) @ X) ** 2, axis=1)
+        return energy
+    for i, (inside, outside) in enumerate(zip(train, test)):
+        basis = np.vstack([scores[i], np.full(len(X), inside.sum() ** -0.5)])
+        residual = X[outside] - basis[:, outside].T @ ((basis * inside) @ X)
+        energy[fold == i] = np.vecdot(residual, residual)
+    return energy
+
+
+def least_squares_cv(design: Array, y: Array, train: Array, test: Array) -> tuple[Array, Array]:
+    """Held-out errors and leverages of the regression of y on a full-rank design."""
+    basis = np.linalg.qr(design)[0]
+    if np.all(test.sum(axis=1) == 1) and np.all(train != test):  # leave-one-out has a closed form
+        row = np.nonzero(test)[1]
+        hat = np.vecdot(basis, basis)[row]
+        if hat.max() < 1 - 1e-9:
+            return (basis @ (basis.T @ y) - y)[row] / (1 - hat), hat / (1 - hat)
+    errors, leverage = [], []
+    for inside, outside in zip(train, test):
+        gram = np.eye(basis.shape[1]) - basis[~inside].T @ basis[~inside]
+        values, vectors = np.linalg.eigh(gram)
+        whiten = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+        held = basis[outside] @ whiten
+        errors.append(held @ (whiten.T @ (basis.T @ (y * inside))) - y[outside])
+        leverage.append(np.vecdot(held, held))
+    return np.concatenate(errors), np.concatenate(leverage)
+
+
+def regress_on_scores(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+    """Orthonormal scores, rotations (scores = X @ rotations), loadings and the y loadings."""
+    scores, triangle = np.linalg.qr(X @ weights.T)
+    rotations = np.linalg.solve(triangle.T, weights).T
+    return scores, rotations, scores.T @ X, scores.T @ y
+
+
+def compress(X: Array) -> tuple[Array, Array | None]:
+    """Wide X as ``small @ basis``, with orthonormal rows in the basis. Tall X stays as it is."""
+    if X.shape[1] <= len(X):
+        return X, None
+    basis, triangle = np.linalg.qr(X.T)
+    return np.ascontiguousarray(triangle.T), basis.T
