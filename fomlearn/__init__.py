@@ -1,1 +1,70 @@
-"""Chemical calibration with figures of merit."""
+"""scikit-learn estimators for chemical calibration, with their figures of merit."""
+
+import importlib
+from typing import Any
+
+from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
+from fomlearn._estimators.cls import CLSRegressor
+from fomlearn._estimators.ils import ILSRegressor
+from fomlearn._estimators.mcr import MCRALSCalibrator
+from fomlearn._estimators.npls import NPLS
+from fomlearn._estimators.parafac import PARAFACCalibrator
+from fomlearn._estimators.parafac2 import PARAFAC2Calibrator
+from fomlearn._estimators.pcr import PCRRegressor
+from fomlearn._estimators.pls import PLSRegressor
+from fomlearn._estimators.univariate import UnivariateCalibrator
+from fomlearn._estimators.upls import UPLSRBL
+from fomlearn._figures.noise import NoiseEstimate as _NoiseEstimate
+from fomlearn._figures.result import FiguresOfMerit
+from fomlearn._pipeline import Pipeline, figures_of_merit, lod_interval, make_pipeline
+from fomlearn._version import __version__
+
+__all__ = [
+    "NPLS",
+    "UPLSRBL",
+    "AugmentedPARAFACCalibrator",
+    "CLSRegressor",
+    "FiguresOfMerit",
+    "ILSRegressor",
+    "MCRALSCalibrator",
+    "PARAFAC2Calibrator",
+    "PARAFACCalibrator",
+    "PCRRegressor",
+    "PLSRegressor",
+    "Pipeline",
+    "UnivariateCalibrator",
+    "__version__",
+    "figures_of_merit",
+    "lod_interval",
+    "make_pipeline",
+]
+
+_MODULES = (
+    "datasets",
+    "detection",
+    "exceptions",
+    "io",
+    "metrics",
+    "montecarlo",
+    "noise",
+    "plot",
+    "preprocessing",
+    "report",
+    "sensitivity",
+)
+
+# Pickles name a class by its module, so give each its public one: files can then move.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
+_NoiseEstimate.__module__ = f"{__name__}.noise"
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

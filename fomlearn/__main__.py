@@ -1,0 +1,55 @@
+"""``python -m fomlearn``: calibrate every estimator on simulated data, and print its figures."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import fomlearn
+from fomlearn import datasets, metrics
+from fomlearn.exceptions import AmbiguityWarning
+
+
+def _cases() -> Iterator[tuple[Any, Any, Any]]:
+    """Each estimator with its data, and the channels that it gets."""
+    spectra, everything = datasets.make_spectra(random_state=0), slice(None)
+    alone = datasets.make_multilinear((3, 3), n_components=1, random_state=0)
+    yield fomlearn.UnivariateCalibrator(), alone, (slice(1, 2), 1)
+    yield fomlearn.CLSRegressor(), spectra, (everything,)
+    yield fomlearn.ILSRegressor(), spectra, (slice(None, None, 10),)
+    yield fomlearn.PCRRegressor(), spectra, (everything,)
+    yield fomlearn.PLSRegressor(), spectra, (everything,)
+    matrices = datasets.make_multilinear(n_interferents=1, random_state=0)
+    for kind in (fomlearn.PARAFACCalibrator, fomlearn.UPLSRBL, fomlearn.NPLS):
+        yield kind(), matrices, ()
+    options: dict[str, Any] = {"n_interferents": 1, "shift": 0.05, "random_state": 0}
+    runs = datasets.make_chromatograms(shift_together=True, **options)
+    yield fomlearn.MCRALSCalibrator(), runs, ()
+    yield fomlearn.PARAFAC2Calibrator(), runs, ()
+    cubes = datasets.make_chromatograms((40, 12, 10), spectra="broad", **options)
+    yield fomlearn.AugmentedPARAFACCalibrator(), cubes, ()
+
+
+def main() -> None:
+    print(f"fomlearn {fomlearn.__version__}: medians over simulated test samples\n")
+    header = ("sample", "interferents", "RMSEP", "std", "sensitivity", "LOD", "LOQ")
+    print(f"{'estimator':<27}" + "".join(f"{title:>13}" for title in header))
+    for model, data, channels in _cases():
+        X_cal, X_test = data.X_cal[:, *channels], data.X_test[:, *channels]
+        y = data.Y_cal if isinstance(model, fomlearn.CLSRegressor) else data.Y_cal[:, :1]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AmbiguityWarning)
+            found = model.fit(X_cal, y).figures_of_merit(X_test)
+        fields = (found.std, found.sensitivity, found.lod, found.loq)
+        cells = [
+            " x ".join(map(str, X_cal.shape[1:])),
+            f"{np.median(found.n_interferents):.0f}",
+            f"{metrics.rmsep(data.y_test, found.prediction[:, 0]):.3g}",
+            *(f"{np.median(field[:, 0]):.3g}" for field in fields),
+        ]
+        print(f"{type(model).__name__:<27}" + "".join(f"{cell:>13}" for cell in cells))
+
+
+if __name__ == "__main__":
+    main()

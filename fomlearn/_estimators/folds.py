@@ -1,0 +1,45 @@
+"""Cross-validation folds as boolean masks."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, check_cv
+
+from fomlearn._resources import check_memory
+from fomlearn._typing import Array
+
+_MOST_LEFT_OUT = 200
+_N_FOLDS = 10
+
+
+def make_folds(cv: Any, X: Array, Y: Array, groups: Array | None) -> tuple[Array, Array]:
+    """Training and test masks, each of shape (n_folds, n_samples).
+
+    By default each standard (or group) is left out in turn. Above 200 of them, ten folds are
+    dealt along the sorted concentrations, so that the order of the samples does not matter.
+    """
+    n = len(Y)
+    if groups is not None and groups.max() < 1:
+        raise ValueError("groups has a single label, so nothing can be held out. Label standards.")
+    if cv is None:
+        fold = np.arange(n) if groups is None else groups
+        if fold.max() >= _MOST_LEFT_OUT:
+            keys = [np.bincount(fold, key) for key in (np.nan_to_num(X[:, 0]), *Y.T)]
+            fold = (np.argsort(np.lexsort(keys)) % _N_FOLDS)[fold]
+        test = fold == np.arange(fold.max() + 1)[:, None]
+        return ~test, test
+    splitter = GroupKFold(cv) if groups is not None and isinstance(cv, Integral) else check_cv(cv)
+    n_folds = splitter.get_n_splits(X, Y, groups)
+    check_memory(
+        30.0 * n_folds * n, f"Cross-validating {n:,} samples in {n_folds:,} folds", "Use cv=10."
+    )
+    train, test = np.zeros((2, n_folds, n), dtype=bool)
+    for i, (inside, outside) in enumerate(splitter.split(X, Y, groups)):
+        train[i, inside] = test[i, outside] = True
+        if groups is not None and np.intersect1d(groups[inside], groups[outside]).size:
+            raise ValueError(
+                "cv puts replicates of one group on both sides of a split. Use a group splitter "
+                "such as GroupKFold, a number of folds, or cv=None."
+            )
+    return train, test

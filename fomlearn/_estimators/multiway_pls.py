@@ -1,0 +1,247 @@
+"""The base of U-PLS and N-PLS: a latent regression, and a model of X to remove interferents."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from fomlearn._estimators.base import calibration_errors
+from fomlearn._estimators.folds import make_folds
+from fomlearn._estimators.latent import (
+    LatentCalibrator,
+    add_cv_error,
+    latent_model,
+    leverages,
+    stacked,
+)
+from fomlearn._estimators.multiway import MultiwayCalibrator
+from fomlearn._figures.noise import squared_norm
+from fomlearn._figures.uncertainty import Linearization, effective_size
+from fomlearn._resources import blocks
+from fomlearn._solvers import (
+    cp_selection,
+    gauss_newton,
+    latent,
+    rank,
+    resolution,
+    rml,
+    subspace,
+    tensor,
+)
+from fomlearn._solvers.resolution import Resolved
+from fomlearn._typing import Array
+
+MULTIWAY_PLS_DOC = """\
+Parameters
+    ----------
+    n_components : int or "auto", default="auto"
+    cv : None, int, splitter or iterable, default=None
+        As for `PLSRegressor`.
+    fit_intercept : bool, default=True
+        False leaves X and y uncentred, and works from a single standard.
+    {multiway parameters}
+    {shared parameters}
+
+    Attributes
+    ----------
+    {shared attributes}
+    n_components_, rmsecv_, lod_pseudo_univariate_
+        As for `PLSRegressor`.
+    coef_, intercept_ : ndarray
+        The regression on unfolded samples, for a complete sample without interferents.
+    n_iter_ : int
+        Latent variables computed for the last analyte."""
+
+# Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
+_TOLERABLE_BIAS = 0.1
+
+
+class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
+    """A subclass says how weights are found."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        cls.__doc__ = (cls.__doc__ or "").replace("{multiway pls}", MULTIWAY_PLS_DOC)
+        super().__init_subclass__(**kwargs)
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        cv: Any = None,
+        fit_intercept: bool = True,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.sample_shape = sample_shape
+        self.signal_std = signal_std
+        self.reference_std = reference_std
+        self.alpha = alpha
+        self.beta = beta
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _path(
+        self, X: Array, y: Array, train: Array, test: Array, most: int, **options: bool
+    ) -> latent.Path:
+        raise NotImplementedError
+
+    def _fit(self, X: Array, Y: Array, groups: Array | None) -> Bunch:
+        n, centre = len(X), bool(self.fit_intercept)
+        flat = X.reshape(n, -1)
+        known: Any = ~np.isnan(flat).all(axis=0)
+        filled = np.zeros(flat.shape)
+        filled[:, known] = subspace.complete(flat[:, known], n // 2)
+        mean = filled.mean(axis=0) * centre
+        centred = np.subtract(filled, mean, out=filled)
+
+        validated = n >= 3
+        if validated:
+            train, test = make_folds(self.cv, centred, Y, groups)
+        else:
+            train, test = np.ones((2, 1, n), dtype=bool)
+        wanted, most = self._count_bounds(centred, train, centre)
+        models, held_out = [], []
+        for i, y in enumerate(Y.T):
+            path = self._path(centred, y, train, test, most, centre=centre, stop_early=not wanted)
+            count = self._choose_count(path, wanted or (None if validated else len(path.errors)), i)
+            models.append(latent_model(centred, y, path.weights[:count], centre))
+            held_out.append((path.errors, count, path.leverage[count - 1]))
+            self.n_iter_ = len(path.errors)
+        self._store(models, mean)
+        curves = [np.sqrt(np.mean(errors**2, axis=1)) for errors, _, _ in held_out]
+        self.rmsecv_ = self._padded(curves, np.nan) * (1 if validated else np.nan)
+
+        amounts, cost = self._model_signals(X, centred, known, validated)
+        for i, (model, y, (errors, count, leverage)) in enumerate(zip(models, Y.T, held_out)):
+            model.update(variance=np.nan, dof=0.0, blank_bias=0.0, plain=True)
+            model.resolved = np.array([np.nan, 0, np.sum(self._signal.readout[i] ** 2)])
+            if validated:
+                scaled = errors[count - 1] / np.sqrt(cost[np.nonzero(test)[1], i])
+                add_cv_error(model, y, scaled, leverage, test, groups)
+                residual = (amounts @ self._signal.readout[i] + model.y_mean - y) / cost[
+                    :, i
+                ] ** 0.5
+                self._compare_routes(model, residual, min(count, amounts.shape[1]) + centre, groups)
+            if model.plain:
+                self._warn_of_shrinkage(i, model)
+        plain = stacked(models, "plain")
+        resolved = stacked(models, "resolved")
+        through_basis = gauss_newton.combine(self._signal.readout, self._signal.basis)
+        gradient = np.reshape(self.coef_, through_basis.shape).copy()
+        gradient[~plain] = through_basis[~plain]
+        return calibration_errors(
+            gradient=gradient,
+            blank_leverage=stacked(models, "blank_leverage"),
+            variance=np.where(plain, stacked(models, "variance"), resolved[:, 0]),
+            dof=np.where(plain, stacked(models, "dof"), resolved[:, 1]),
+            residual_variance=self._standards["variance"],
+            residual_dof=self._standards["dof"],
+        )
+
+    def _compare_routes(
+        self, model: Bunch, residual: Array, n_parameters: int, groups: Array | None
+    ) -> None:
+        """Find the error of a prediction from the basis, and whether clean samples need it too.
+
+        Noise in the standards shrinks the plain regression towards the mean. The fit to the basis
+        is corrected for that, so the plain cross-validated error would overstate its error.
+        """
+        spare = max(len(residual) - n_parameters, 1)
+        dof = max(effective_size(residual, groups) - n_parameters, 1)
+        model.resolved[:2] = residual @ residual / spare, dof
+        biased = model.blank_bias > _TOLERABLE_BIAS and model.resolved[0] < model.variance
+        model.plain = self.n_interferents == 0 or not biased
+
+    def _model_signals(
+        self, X: Array, centred: Array, known: Array, validated: bool
+    ) -> tuple[Array, Array]:
+        """Find the basis of the standards' signals, and describe what it leaves.
+
+        PLS loadings will not do: they may omit a compound that does not disturb the analyte, and
+        N-PLS's need not span the signals at all. Returns each standard's amounts of the basis, and
+        its variance relative to a complete standard's.
+        """
+        (n, _), shape, centre = centred.shape, X.shape[1:], bool(self.fit_intercept)
+        if validated:
+            before_gap, above_noise = subspace.signal_rank(centred[:, known], centre)
+            count = max(before_gap, min(int(np.max(self.n_components_)), above_noise))
+            count = max(min(count, n - centre - 1, int(known.sum())), 1)
+            scores = tensor.principal_axes(centred, count)[1]
+            basis, sizes = tensor.unit_columns(centred.T @ scores)
+            leverage = np.minimum(np.vecdot(scores, scores) + centre / n, 0.9)
+        else:  # one or two standards are their own basis, noise and all, unless it is multilinear
+            standards = cp_selection.Standards(
+                *tensor.split_missing(X), np.random.default_rng(0), self.max_iter, self.tol
+            )
+            found = standards.choose(1, 6).factors if n > 1 else standards.fit(1).factors
+            count = min(found[0].shape[1], n)
+            signals = tensor.compose(found).reshape(n, -1) * known
+            basis = tensor.principal_axes(signals.T, count)[1]
+            sizes, leverage = np.linalg.norm(signals @ basis, axis=0), np.zeros(n)
+        basis = np.ascontiguousarray(basis.T)
+        signals = np.vstack([basis * sizes[:, None], self._x_mean * np.sqrt(n)])
+        self._signal = Bunch(
+            basis=basis.reshape(count, *shape),
+            spaces=subspace.mode_spaces(signals.reshape(-1, *shape), count),
+            offset=self._x_mean.reshape(shape) if centre else None,
+            known=known.reshape(shape),
+            readout=np.atleast_2d(self.coef_) @ basis.T,
+            noise_share=None,
+        )
+        for model in self._models:
+            model.basis_scores = basis @ model.rotations
+        left, cost = [], []
+        for rows in blocks(n, basis.size):
+            problem = self._problem(X[rows])
+            fit = rml.fit_without_interferents(problem)
+            left.append(resolution.summarize(problem, fit, tensor.energy(np.nan_to_num(X[rows]))))
+            cost.append(rml.variance_factors(problem, fit, self._signal.readout))
+        residuals = rank.Residuals.joined(left)
+        residuals.dof = np.maximum(residuals.dof * (1 - leverage), 1)
+        variance = self._remember_residuals(residuals, leverage)["variance"]
+        if validated:
+            self._signal.noise_share = variance / np.maximum(sizes, 1e-150) ** 2
+        return centred @ basis.T, np.concatenate(cost)
+
+    def _takes_plain_route(self, X: Array, group: Resolved) -> Array:
+        """Complete samples without interferents get the ordinary regression, if it is unbiased."""
+        if group.factors[0].shape[2]:
+            return np.zeros((len(group.rows), len(self._models)), dtype=bool)
+        complete = ~np.isnan(X[group.rows][:, self._signal.known]).any(axis=1)
+        return np.outer(complete, stacked(self._models, "plain"))
+
+    def _read_out(self, X: Array, group: Resolved) -> tuple[Array, Array, Array]:
+        scores = [group.amounts @ model.basis_scores for model in self._models]
+        for i, plain in enumerate(self._takes_plain_route(X, group).T):
+            if plain.any():
+                signals = X[group.rows[plain]].reshape(plain.sum(), -1) - self._x_mean
+                scores[i][plain] = np.nan_to_num(signals, copy=False) @ self._models[i].rotations
+                group.gradient[plain[: len(group.gradient)], i] = self._errors.gradient[i]
+        prediction, leverage, blank = map(
+            np.column_stack, zip(*map(leverages, self._models, scores))
+        )
+        return prediction, leverage, blank
+
+    def _assemble(self, X: Array, groups: list[Resolved]) -> Linearization:
+        linear, errors = super()._assemble(X, groups), self._errors
+        plain = np.empty(linear.prediction.shape, dtype=bool)
+        for group in groups:
+            plain[group.rows] = self._takes_plain_route(X, group)
+        usual = errors.variance, errors.dof, squared_norm(errors.gradient[None])
+        variance, dof, norm = map(np.where, [plain] * 3, usual, stacked(self._models, "resolved").T)
+        linear.route = variance, dof, norm
+        return linear

@@ -1,0 +1,129 @@
+"""Calibration by parallel factor analysis."""
+
+import numpy as np
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+from tensorly.cp_tensor import CPTensor
+
+from fomlearn._estimators.decomposition import DecompositionCalibrator
+from fomlearn._resources import blocks
+from fomlearn._solvers import cp, cp_selection, rank, resolution, rml, tensor
+from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import ModelWarning
+
+
+class PARAFACCalibrator(DecompositionCalibrator):
+    """PARAFAC calibration for samples of two or more modes, with the second-order advantage.
+
+    The standards are decomposed once. Each test sample is then fitted with their profiles plus
+    its own interferents. Cells that were not measured may be NaN.
+
+    Parameters
+    ----------
+    non_negative, unimodal : bool or list of int, default=False
+        Constrain the profiles in all modes of a sample, or in those listed. Scores are always
+        unconstrained, so that blanks are unbiased.
+    {decomposition parameters}
+    {multiway parameters}
+    {shared parameters}
+
+    Attributes
+    ----------
+    {shared attributes}
+    {decomposition attributes}
+    core_consistency_ : float
+        Near 100 where the standards are multilinear with this many components.
+    cp_tensor_ : tensorly.cp_tensor.CPTensor
+        The decomposition of the standards, with the samples as its first mode.
+
+    Examples
+    --------
+    >>> from fomlearn import PARAFACCalibrator, datasets
+    >>> data = datasets.make_multilinear(n_interferents=1, n_test=3, random_state=0)
+    >>> model = PARAFACCalibrator().fit(data.X_cal, data.y_cal)
+    >>> figures = model.figures_of_merit(data.X_test)
+    >>> figures.n_interferents, bool(abs(figures.prediction - data.y_test).max() < 0.02)
+    (array([1, 1, 1]), True)
+    """
+
+    @property
+    def cp_tensor_(self) -> CPTensor:
+        check_is_fitted(self)
+        scores, weights = tensor.unit_columns(self.scores_)
+        return CPTensor((weights, [scores, *(profile.copy() for profile in self.profiles_)]))
+
+    def _fit(self, X: Array, Y: Array, groups: Array | None) -> Bunch:
+        data, mask = tensor.split_missing(X)
+        found = self._decompose(data, mask, Y)
+        self._check_decomposition(found, tensor.total(data))
+        order = self._match(found.factors[0], found.factors[1], Y, self._known())
+        factors = [factor[:, order] for factor in found.factors]
+        self.profiles_ = factors[1:]
+        self.core_consistency_ = cp.core_consistency(data, mask, factors)
+        self._warn_of_shifts(data, mask, found)
+
+        measured: Array = np.asarray(~np.isnan(X).all(axis=0))
+        known = [
+            tensor.unfold(measured, m, measured.ndim).any(axis=1) for m in range(measured.ndim)
+        ]
+        self._signal = Bunch(
+            basis=tensor.khatri_rao(self.profiles_).T.reshape(-1, *X.shape[1:]).copy(),
+            spaces=[np.linalg.qr(profile)[0] for profile in self.profiles_],
+            offset=None,
+            known=tensor.compose([rows[:, None] for rows in known]).astype(bool),
+            readout=np.eye(Y.shape[1], self.n_components_),
+            noise_share=None,
+        )
+        scores, left, cost = [], [], []
+        for rows in blocks(len(X), self._signal.basis.size):
+            problem = self._problem(X[rows])
+            fit = rml.fit_without_interferents(problem)
+            scores.append(fit.amounts)
+            left.append(resolution.summarize(problem, fit, tensor.energy(data[rows])))
+            cost.append(rml.variance_factors(problem, fit, self._signal.readout))
+        residuals = rank.Residuals.joined(left)
+        profile_parameters = rml.n_parameters(X.shape[1:], self.n_components_)
+        residuals.dof = np.maximum(residuals.dof - profile_parameters / len(X), 1)
+        self._remember_residuals(residuals)
+
+        typical = self._problem(np.where(measured, 0.0, np.nan)[None])
+        fit = rml.fit_without_interferents(typical)
+        dual = rml.linearize(typical, fit, self._signal.readout)[1][0]
+        relative = np.concatenate(cost) / rml.variance_factors(typical, fit, self._signal.readout)
+        errors = self._fit_lines(np.concatenate(scores), Y, groups, relative, dual)
+        self._signal.readout /= np.reshape(self.line_slope_, (-1, 1))
+        return errors
+
+    def _decompose(self, X: Array, mask: Array | None, Y: Array) -> cp.Decomposition:
+        most = max(sorted(X.shape[1:])[-2], min(len(X), max(X.shape[1:])))
+        wanted, fewest = self._wanted_components(most)
+        every = range(X.ndim - 1)
+        non_negative = self._modes("non_negative", every)
+        rules = cp.Constraints(
+            [all(non_negative), *non_negative],
+            [False, *self._modes("unimodal", every)],
+            self._known(),
+        )
+        standards = cp_selection.Standards(X, mask, self._rng(), self.max_iter, self.tol)
+        if wanted is None:
+            found = standards.choose(fewest, most, lambda scores: self._worst_line(scores, Y))
+        else:
+            found = standards.fit(self._supported(wanted, fewest, *standards.ranks(wanted)))
+        if rules:
+            found = standards.constrain(found, rules)
+            self._without_dead(found)
+        return found
+
+    def _worst_line(self, scores: Array, Y: Array) -> float:
+        return float(self._line_errors(scores, Y).min(axis=1).max()) if len(Y) > 3 else 0.0
+
+    def _warn_of_shifts(self, X: Array, mask: Array | None, found: cp.Decomposition) -> None:
+        mode = cp_selection.shifted_mode(X, mask, found)
+        if mode is not None:
+            better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
+            warn(
+                f"Profiles along mode {mode} change from standard to standard, as when retention "
+                f"times shift, so PARAFAC's model is wrong. Use {better}, with that mode first.",
+                ModelWarning,
+            )

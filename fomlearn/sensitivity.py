@@ -1,0 +1,110 @@
+"""Sensitivity from profiles alone, to plan an experiment before measuring."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fomlearn._solvers import tensor
+from fomlearn._typing import Array
+
+__all__ = ["multilinear_sensitivity"]
+
+
+def multilinear_sensitivity(
+    expected: Sequence[ArrayLike], unexpected: Sequence[ArrayLike] | None = None
+) -> Array:
+    """Sensitivity to each calibrated compound in multilinear data of any order.
+
+    Parameters
+    ----------
+    expected : sequence of array-like of shape (size of the mode, n_calibrated)
+        The calibrated compounds' profiles, a matrix per mode. Their outer product is the signal
+        at unit concentration, so with unit columns the result is the selectivity.
+    unexpected : sequence of array-like of shape (size of the mode, n_interferents), default=None
+        The interferents' profiles, at any scale.
+
+    Returns
+    -------
+    ndarray of shape (n_calibrated,)
+        Zero for a compound that the others can mimic.
+
+    Examples
+    --------
+    >>> analyte = [[1.0, 1.0, 0.0], [3.0, 4.0]]
+    >>> interferent = [[0.0, 1.0, 1.0], [1.0, 0.0]]
+    >>> multilinear_sensitivity(analyte).round(2)
+    array([7.07])
+    >>> multilinear_sensitivity(analyte, interferent).round(2)
+    array([4.9])
+    """
+    known = _as_profiles(expected, "expected")
+    unknown = [] if unexpected is None else _as_profiles(unexpected, "unexpected")
+    if unknown and [len(p) for p in unknown] != [len(p) for p in known]:
+        raise ValueError(
+            f"expected has modes of sizes {[len(p) for p in known]}, but unexpected has "
+            f"{[len(p) for p in unknown]}. Give a matrix per mode, with a column per compound."
+        )
+    known, norms = map(list, zip(*map(tensor.unit_columns, known)))
+    if not unknown or not unknown[0].size:
+        normal = np.prod([profile.T @ profile for profile in known], axis=0)
+    elif len(known) == 1:
+        raise ValueError(
+            "One mode gives no second-order advantage: list the interferent as expected."
+        )
+    else:
+        normal = _projected_gram(known, [tensor.unit_columns(p)[0] for p in unknown])
+    values, vectors = np.linalg.eigh(normal)
+    variance = np.sum(vectors**2 / np.maximum(values, 1e-20), axis=1)
+    return np.where(variance < 1e14, variance**-0.5, 0) * np.prod(norms, axis=0)
+
+
+def _as_profiles(profiles: Sequence[ArrayLike], name: str) -> list[Array]:
+    matrices = [np.asarray(profile, dtype=float) for profile in profiles]
+    matrices = [matrix[:, None] if matrix.ndim == 1 else matrix for matrix in matrices]
+    shapes = [matrix.shape for matrix in matrices]
+    if any(len(shape) != 2 for shape in shapes) or len({shape[1] for shape in shapes}) != 1:
+        raise ValueError(
+            f"{name} needs a matrix per mode, with a column per compound; got shapes {shapes}."
+        )
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise ValueError(f"{name} holds NaN or infinity. Leave unmeasured channels out.")
+    return matrices
+
+
+def _projected_gram(known: list[Array], unknown: list[Array]) -> Array:
+    """Z'PZ, where P projects off the interferents' tangent space, from small matrices only.
+
+    Each mode splits into the span of the interferents' profiles and the rest. The tangent space
+    reaches outside that span in at most one mode at a time.
+    """
+    inside, outside, small = [], [], []
+    for profile, other in zip(known, unknown):
+        basis, values, _ = np.linalg.svd(other, full_matrices=False)
+        basis = basis[:, values > 1e-12 * values[0]]
+        inside.append(basis.T @ profile)
+        rest = profile - basis @ inside[-1]
+        outside.append(rest.T @ rest)
+        small.append(basis.T @ other)
+    grams = [(part.T @ part, rest) for part, rest in zip(inside, outside)]
+    normal = sum(
+        np.prod([pair[out] for pair, out in zip(grams, choice)], axis=0)
+        for choice in product((0, 1), repeat=len(known))
+        if sum(choice) > 1
+    )
+    if len(known) == 2 and all(len(part) == part.shape[1] for part in small):
+        return np.asarray(normal)  # for matrices the tangent space holds all the other parts
+
+    def left_by(directions: Array, signals: Array) -> Array:
+        left = signals - directions @ np.linalg.lstsq(directions, signals, rcond=1e-10)[0]
+        return left.T @ left
+
+    tangents = []
+    for mode, part in enumerate(small):
+        rest = [tensor.khatri_rao(tensor.others(each, mode)) for each in (small, inside)]
+        normal = normal + outside[mode] * left_by(*rest)
+        repeated = [np.repeat(each, len(part), axis=1) for each in small]
+        repeated[mode] = np.tile(np.eye(len(part)), part.shape[1])
+        tangents.append(tensor.khatri_rao(repeated))
+    return np.asarray(normal + left_by(np.hstack(tangents), tensor.khatri_rao(inside)))
