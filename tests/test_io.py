@@ -306,3 +306,16 @@ def test_missing_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match="pip install openpyxl"):
         read_spectra(write("PK\x03\x04"))
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("inf", "line 1, column 1"),
+        ("#DIV/0!", "line 1, column 1"),
+        ("about 1.5", "line 1 has 2 cells"),
+    ],
+)
+def test_damaged_first_value_is_no_header(write, cell, message):
+    with pytest.raises(ValueError, match=message):
+        read_spectra(write(f"{cell}\n2.5\n1.5\n3.5\n1.0\n"))

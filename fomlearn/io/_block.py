@@ -32,8 +32,8 @@ def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     def is_data(row: Row) -> bool:
         if not row.text.any():
             return bool(row.n_numbers) or row.width == width
-        if width == row.width == 1:
-            return bool(_FAILED.fullmatch(row.cells[0]))
+        if width == 1 and row.width <= 2 and _FAILED.fullmatch(row.cells[row.width - 1]):
+            return True
         if np.isfinite(row.values[0]) and row.width >= width:
             return True
         if not row.n_numbers or row.n_numbers < row.text[1:].sum():

@@ -152,7 +152,7 @@ def _starts_with_header(rows: list[Row], above: list[Row], header: bool | None) 
     if header:
         return True
     if first.text[0] and not body[0].text[0]:  # a label over a column of numbers
-        if width == 2 and first.cells[0][0].isdigit():
+        if width == 1 or (width == 2 and first.cells[0][0].isdigit()):
             return False
         if verdict or first.text[1:].any() or not is_counter(side):
             return True
