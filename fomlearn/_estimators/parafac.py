@@ -71,7 +71,7 @@ class PARAFACCalibrator(DecompositionCalibrator):
             basis=tensor.khatri_rao(self.profiles_).T.reshape(-1, *X.shape[1:]).copy(),
             spaces=[np.linalg.qr(profile)[0] for profile in self.profiles_],
             offset=None,
-            known=tensor.compose([rows[:, None] for rows in known]).astype(bool),
+            known=tensor.compose([np.reshape(rows, (-1, 1)) for rows in known]).astype(bool),
             readout=np.eye(Y.shape[1], self.n_components_),
             noise_share=None,
         )

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from fomlearn._solvers.constraints import unimodal
+from fomlearn._solvers.line import fit_line, line_leverage
 from fomlearn._typing import Array
 
 # Squared signal-to-noise ratios at which a peak, and a change in its width, count as real.
@@ -72,14 +73,12 @@ def _locate(
 def describe_peak(profiles: list[Array]) -> Peak:
     """One compound's shape in the standards, the baseline under it, and that baseline's scatter."""
     areas, medians = np.array([(profile.sum(), np.median(profile)) for profile in profiles]).T
-    design = np.column_stack([areas / (np.abs(areas).max() or 1), np.ones(len(areas))])
     baseline = scatter = 0.0
-    if len(areas) > 2 and np.ptp(design[:, 0]) > 0.3:
-        found = np.linalg.lstsq(design, medians)[0]
-        baseline, scatter = (
-            found[1],
-            np.sqrt(np.sum((medians - design @ found) ** 2) / (len(areas) - 2)),
-        )
+    if len(areas) > 2 and np.ptp(areas) > 0.3 * np.abs(areas).max():
+        line = fit_line(areas, medians, np.ones(len(areas)), intercept=True)
+        scatter = np.sqrt(line["rss"] / line["dof"])
+        doubt = special.stdtrit(line["dof"], 0.995) * scatter * np.sqrt(line_leverage(line, 0.0))
+        baseline = line["intercept"] if abs(line["intercept"]) > doubt else 0.0
     shape = _mean_shape([profile - baseline for profile in profiles])
     return {"shape": shape, "baseline": float(baseline), "scatter": float(scatter)}
 
@@ -119,9 +118,9 @@ class Split(NamedTuple):
 def split(peak: Peak, profile: Array, others: Array, noise: float, other_noise: float) -> Split:
     """Split a profile into a peak of known shape and a mixture of ``others``.
 
-    The peak may have moved and changed its width. Only the mixture, and any new baseline, is taken from
-    this fit: the peak's area is what remains, whatever its shape.
-    ``noise`` and ``other_noise`` are variances.
+    The peak may have moved and changed its width. Only the mixture and any new baseline are taken
+    from this fit: the peak's area is what remains, whatever its shape. ``noise`` and
+    ``other_noise`` are variances.
     """
     shape, profile, basis = peak["shape"], profile - peak["baseline"], np.linalg.qr(others)[0]
     shift, gain = _best_shift(shape, profile, basis)
