@@ -1,0 +1,67 @@
+"""The pseudo-univariate calibration line."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from fomlearn._estimators.univariate import UnivariateCalibrator
+from fomlearn._pipeline import unwrap
+from fomlearn.plot._display import GUIDE, POINTS, Display, finish
+from fomlearn.plot._results import analyte_index, as_references, of_analyte
+
+
+class CalibrationLineDisplay(Display):
+    """The pseudo-univariate line: one number per standard against its concentration.
+
+    That number is the analyte's score for a decomposition, the signal for a univariate line, and
+    the fitted concentration for any other model.
+
+    Examples
+    --------
+    >>> from fomlearn import PARAFACCalibrator, datasets
+    >>> data = datasets.make_multilinear(random_state=0)
+    >>> model = PARAFACCalibrator().fit(data.X_cal, data.y_cal)
+    >>> CalibrationLineDisplay.from_estimator(model, data.X_cal, data.y_cal).ax_.get_ylabel()
+    'Score'
+    """
+
+    def __init__(self, model: Any, X: Any, y: Any, analyte: int | str) -> None:
+        final = unwrap(model)[1]
+        i = analyte_index(final, analyte)
+        fitted = model.predict(X).reshape(-1, len(final.analytes_))[:, i]
+        level = as_references(y, final, len(fitted))[:, i]
+        if np.isnan(level).any():
+            raise ValueError("Every standard needs a concentration, but y holds NaN.")
+        self._analyte, self._level = final.analytes_[i], level
+        if hasattr(final, "line_slope_"):
+            line: Any = final
+            self._line = [of_analyte(v, final, i) for v in (line.line_slope_, line.line_intercept_)]
+            self._response = np.polyval(self._line, fitted)
+            self._label = "Signal" if isinstance(final, UnivariateCalibrator) else "Score"
+        else:
+            intercept = getattr(final, "fit_intercept", True)
+            design = np.column_stack([level, np.full(len(level), float(intercept))])
+            self._line = list(np.linalg.lstsq(design, fitted)[0])
+            self._response, self._label = fitted, "Fitted concentration"
+
+    @classmethod
+    def from_estimator(
+        cls, model: Any, X: Any, y: Any, *, analyte: int | str = 0, ax: Any = None
+    ) -> Self:
+        """Draw the standards and their line.
+
+        Parameters
+        ----------
+        {model}
+        {standards}
+        {analyte}
+        {ax}
+        """
+        return cls(model, X, y, analyte).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ends = [min(self._level.min(), 0), self._level.max()]
+        label = "slope {:.4g}, intercept {:.3g}".format(*self._line)
+        ax.plot(ends, np.polyval(self._line, ends), **GUIDE, label=label)
+        ax.plot(self._level, self._response, **POINTS, label="standards")
+        finish(ax, self._analyte, "Concentration of the standard", self._label)
