@@ -1,0 +1,124 @@
+"""The sections that say how the results came about: settings, noise and versions."""
+
+import platform
+import reprlib
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+
+from fomlearn._figures.noise import as_noise
+from fomlearn._pipeline import unwrap
+from fomlearn._version import __version__
+from fomlearn.report._html import Markup, number, table, tag
+
+
+def settings(model: Any) -> Markup:
+    steps, final = unwrap(model)
+    rows = []
+    while model is not final:
+        if isinstance(model, Pipeline):
+            model = model.steps[-1][1]
+            continue
+        chosen = {"chosen": model.best_params_, "scoring": model.scoring, "cv": model.cv}
+        rows.append(("Search", type(model).__name__, _listing(chosen)))
+        model = model.best_estimator_
+    for step in [*steps, final]:
+        parameters = step.get_params(deep=False) if hasattr(step, "get_params") else {}
+        role = "Calibration" if step is final else "Preprocessing"
+        rows.append((role, type(step).__name__, _listing(parameters)))
+    return table(["Step", "Method", "Settings"], rows)
+
+
+def _listing(parameters: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={_brief(value)}" for name, value in parameters.items())
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"({_listing(value)})"
+    if isinstance(value, np.generic):
+        return repr(value.item())
+    if hasattr(value, "shape") and hasattr(value, "tolist"):
+        return repr(value.tolist()) if value.size <= 12 else f"array of shape {value.shape}"
+    if isinstance(value, list | tuple):
+        short = reprlib.Repr()
+        short.maxlist = short.maxtuple = 12
+        return short.repr(value)
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Markup]:
+    steps, final = unwrap(model)
+    where = "the preprocessed signal" if steps and signal_std is None else "the raw signal"
+    sentences = [
+        _signal_noise(final, final.signal_std if signal_std is None else signal_std, where)
+    ]
+    if np.any(getattr(final, "variance_growth_", 0)):
+        sentences.append("The noise grows with concentration, so the limits use that near zero.")
+    if np.any(final.reference_std):
+        sentences.append(
+            "The standards' concentrations are uncertain by a standard deviation of "
+            f"{', '.join(map(number, np.ravel(final.reference_std)))}."
+        )
+    else:
+        sentences.append("No separate uncertainty was stated for the standards' concentrations.")
+    if n_replicates > 1:
+        sentences.append(
+            f"Each test signal is the mean of {n_replicates} independent readings. The results per "
+            "sample allow for that; the standards' limits are for a single reading."
+        )
+    rates = (
+        "Unless a warning says otherwise, a blank exceeds the critical level with a probability of "
+        f"{100 * final.alpha:g}% (false positive), and a sample at the limit of detection (LOD) "
+        f"stays below it with a probability of {100 * final.beta:g}% (false negative). The limit "
+        "of quantitation (LOQ) is ten times the standard error of a blank."
+    )
+    return [tag("p", " ".join(sentences)), tag("p", rates)]
+
+
+def _signal_noise(final: Any, signal_std: Any, where: str) -> str:
+    stated = as_noise(signal_std)
+    if signal_std is None and np.all(final._errors.dof > 0):
+        how = (
+            "the standards scatter about their calibration line"
+            if hasattr(final, "line_slope_")
+            else "the model misses the standards' concentrations, cross-validated where possible"
+        )
+        return (
+            f"The noise was estimated from how far {how}. That covers the instrument's noise, and "
+            "whatever errors of preparation and drift the standards had."
+        )
+    if stated is None:
+        why = "" if signal_std else "There are too few standards to measure errors of prediction. "
+        return (
+            f"{why}The noise was estimated from the signal that the model leaves unexplained, if "
+            "it leaves any. That holds only for noise that is equal and independent in all "
+            "channels. It misses errors of preparation and drift, so the limits may be too low."
+        )
+    size = number(float(np.sqrt(np.mean(np.square(stated.std)))))
+    kind = {
+        "pooled": f"a standard deviation of {size}, equal and independent in all channels",
+        "channel": f"its own size in each channel (typically {size}), independent between them",
+        "covariance": f"its own size in each channel (typically {size}), correlated between them",
+    }[stated.kind]
+    source = "taken as known"
+    if np.isfinite(stated.dof):
+        source = f"measured, with {stated.dof:g} degrees of freedom"
+    return (
+        f"The noise in {where} was {source}: it has {kind}. Errors that it does not include, such "
+        "as those of preparation or drift, are not in the intervals and limits."
+    )
+
+
+def versions(model: Any) -> Markup:
+    """Of what computed and drew the results, the preprocessing steps' packages included."""
+    others = {type(step).__module__.partition(".")[0] for step in unwrap(model)[0]} - {"fomlearn"}
+    found = {"fomlearn": __version__, "Python": platform.python_version()}
+    for name in ("numpy", "scipy", "scikit-learn", "tensorly", "pandas", "matplotlib", *others):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return tag("p", ", ".join(f"{name} {version}" for name, version in found.items()))
