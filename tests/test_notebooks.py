@@ -1,0 +1,82 @@
+"""Run each notebook, then check in its kernel what its prose claims."""
+
+import json
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+CLAIMS = {
+    "1_pls_pipeline": """
+assert search.best_params_ == {"savitzkygolay__deriv": 1, "savitzkygolay__window_length": 21}
+assert search.best_estimator_[-1].n_components_ == 4
+assert not search.best_estimator_[-1].warnings_
+assert fomlearn.lod_interval(search).round().tolist() == [4, 5]
+assert online.outlier.all()
+assert (ends["PLS"] - ends["HPLC"]).round().tolist() == [5, 11]
+""",
+    "2_second_order_advantage": """
+assert errors["RMSEP"]["PLS, unfolded"] > 10 * errors["RMSEP"].iloc[1:].max()
+assert errors["outliers"].tolist() == [10, 0, 0]
+assert [len(model.warnings_) for model in models.values()] == [1, 0, 0]
+assert (fom.n_interferents == 1).all() and fom.detected.tolist() == [False] + [True] * 9
+assert orders["sensitivity"].is_monotonic_increasing and orders["LOD"].is_monotonic_decreasing
+assert np.allclose(orders["sensitivity"], orders["theory"], rtol=0.02)
+assert np.allclose(orders["kept"], [0.6, 0.8, 0.9], atol=0.05)
+""",
+    "3_shifted_chromatograms": """
+error, misfit = table["RMSEP"].unstack(), table["lack of fit, %"].unstack()
+assert error.loc["none"].idxmin() == "PARAFAC"
+assert (error["PARAFAC"].drop("none") > 0.1).all()
+assert (table["warnings"].unstack()["PARAFAC"].drop("none") > 0).all()
+assert (error[["MCR-ALS", "PARAFAC2"]] < 0.003).all(axis=None)
+assert misfit["PARAFAC2"]["independent"] > 2.5 * misfit["MCR-ALS"]["independent"]
+assert (runs["interferents"] == 1).all() and runs.index[runs["outlier"]].tolist() == [6]
+assert (runs["error"][~runs["outlier"]].abs() < 0.01).all()
+assert (runs["highest"] - runs["lowest"]).max() > 10 * runs["± 95%"].median()
+""",
+    "4_files_to_report": """
+assert model.n_components_ == 2
+assert fom.outlier[:, 0].tolist() == [False] * 4 + [True]
+assert fom.n_interferents[:4, 0].tolist() == [1] * 4
+assert fom.detected[:4, 0].tolist() == [False, True, True, True]
+assert "Outlier: no result</td>" in html and "could not be resolved" in html
+""",
+}
+
+
+def test_every_notebook_has_its_claims():
+    assert [path.stem for path in NOTEBOOKS] == list(CLAIMS)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_runs_and_its_prose_holds(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # the kernel draws inline
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}}).execute()
+    assert not _stderr(notebook)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_stored_outputs_are_complete_and_clean(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1))
+    assert any("image/png" in output.get("data", {}) for output in _outputs(notebook))
+    assert not _stderr(notebook)
+    text = re.sub(r'"image/png": "[^"]*"', "", json.dumps(notebook))
+    assert not re.search(r"/(tmp|home|root|Users)/|site-packages", text)
+    assert path.stat().st_size < 250_000
+
+
+def _outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+def _stderr(notebook):
+    return [o.text for o in _outputs(notebook) if o.get("name") == "stderr" and "Warning" in o.text]
