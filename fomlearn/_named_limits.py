@@ -171,7 +171,8 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     ----------
     model : fitted estimator, pipeline or search
     X : array-like, default=None
-        Test signals. They add the sample-specific limits, as medians over the samples.
+        Test signals. They add the sample-specific limits, as medians over the samples that are
+        not outliers.
     blanks : array-like, default=None
         Signals of replicate blanks. They add Currie's limit.
 
@@ -191,9 +192,15 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     steps, final = unwrap(model)
     found: dict[str, tuple[Any, ...]] = {}
 
+    outlier: Any = False
+
     def add(name: str, limits: Any, per_sample: bool = False) -> None:
         pair = limits.critical_level, limits.lod
-        found[name] = tuple(np.median(values, axis=0) for values in pair) if per_sample else pair
+        found[name] = (
+            tuple(np.ma.median(np.ma.array(values, mask=outlier), axis=0) for values in pair)
+            if per_sample
+            else pair
+        )
 
     if isinstance(final, UnivariateCalibrator):
         add("Clayton", clayton_limit(final))
@@ -211,7 +218,9 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     if isinstance(final, CLSRegressor):
         add("Lorber", lorber_limit(final))
     if X is not None:
-        add("IUPAC, per sample", final.figures_of_merit(transform(steps, X)), per_sample=True)
+        figures = final.figures_of_merit(transform(steps, X))
+        outlier = figures.outlier
+        add("IUPAC, per sample", figures, per_sample=True)
         if isinstance(final, CLSRegressor | InverseCalibrator):
             add("Boque null signal", null_signal_limit(model, X), per_sample=True)
         if isinstance(final, InverseCalibrator):
@@ -221,7 +230,7 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     rows = [
         (name, *row)
         for name, pair in found.items()
-        for row in zip(final.analytes_, *map(np.atleast_1d, pair))
+        for row in zip(final.analytes_, *(np.ma.filled(np.ma.ravel(v), np.nan) for v in pair))
     ]
     return pandas.DataFrame(rows, columns=["limit", "analyte", "critical_level", "lod"])
 

@@ -1,6 +1,5 @@
 """Checks of input, with errors that name the cause and the remedy."""
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,9 +17,7 @@ from fomlearn.exceptions import AmbiguityWarning, ModelWarning
 #: Samples first: one array, or a list of runs of unequal length.
 Samples = Any
 
-_LIBRARIES = tuple(
-    os.path.dirname(sys.modules[name].__file__ or "") + os.sep for name in ("fomlearn", "sklearn")
-)
+_LIBRARIES = ("fomlearn", "sklearn", "joblib", "contextlib")
 
 
 _diverted: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("diverted", default=None)
@@ -44,7 +41,7 @@ def warn(message: str, category: type[Warning]) -> None:
         collected.append((message, category))
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fomlearn._estimators.chromatography import RunCalibrator
-from fomlearn._solvers import cp, cp_selection
+from fomlearn._solvers import cp, cp_selection, tensor
 from fomlearn._solvers.runs import Run, TrilinearRun
 from fomlearn._typing import Array
 
@@ -50,6 +50,9 @@ class AugmentedPARAFACCalibrator(RunCalibrator):
         standards = cp_selection.Standards(D, mask, self._rng(), self.max_iter, self.tol)
         found = standards.fit(count)
         return standards.constrain(found, rules) if rules else found
+
+    def _working_spectra(self, D: Array, mask: Array | None, factors: list[Array]) -> Array:
+        return tensor.khatri_rao(factors[1:])
 
     def _cross_talk(self, areas: Array, Y: Array, covariance: Array) -> Array:
         return np.eye(areas.shape[1])  # a trilinear solution has no rotation to undo

@@ -62,7 +62,7 @@ class RunCalibrator(DecompositionCalibrator):
         found.factors = self._in_order(found.factors, lengths, Y)
         self.elution_profiles_ = np.split(found.factors[0], np.cumsum(lengths)[:-1])
         self.profiles_ = [tensor.unit_columns(found.factors[0])[0], *found.factors[1:]]
-        self._spectra = tensor.khatri_rao(found.factors[1:])
+        self._spectra = self._working_spectra(D, mask, found.factors)
         self._measured = ~np.isnan(stacked).reshape(len(D), -1).all(axis=0)
 
         profiles, left, norms = [], [], []
@@ -90,6 +90,13 @@ class RunCalibrator(DecompositionCalibrator):
         unit_size = np.linalg.norm(self._spectra[:, :k], axis=0) / np.sqrt(length)
         spent = np.count_nonzero(mixing[:k], axis=1) - 1
         return self._fit_lines(areas @ mixing.T, Y, groups, cost, dual, unit_size, spent)
+
+    def _working_spectra(self, D: Array, mask: Array | None, factors: list[Array]) -> Array:
+        """The resolved spectra, freed of their constraints so that they span the signals.
+
+        Clipping at zero lifts a spectrum's tails, and with an interferent that would bias areas.
+        """
+        return cp.alternate(D, mask, factors, None, 10, 1e-3).factors[1]
 
     def _count_components(self, D: Array, mask: Array | None, lengths: Array) -> int:
         flat = D.reshape(len(D), -1)
@@ -131,29 +138,29 @@ class RunCalibrator(DecompositionCalibrator):
         compound's. Where the standards vary independently, they show how much.
         """
         (n, count), centre = areas.shape, bool(self.fit_intercept)
-        mixing, free = np.eye(count), n - count - centre
-        if count == 1 or free < 3 or proportional_sets(Y):
+        mixing = np.eye(count)
+        if count == 1 or n - count - centre < 3 or proportional_sets(Y):
             return mixing
         centred = areas - centre * areas.mean(axis=0)
-        noise = n * self._standards["variance"] * np.trace(covariance)
-        values = np.linalg.svd(centred, compute_uv=False) ** 2
-        if values[-1] < 100 * noise + 1e-6 * values[0]:
-            return mixing
+        unit, size = tensor.unit_columns(centred)
+        own = size**2 / np.diag(tensor.solve_psd(unit.T @ unit, np.eye(count), 1e-12))
+        noise = n * self._standards["variance"] * np.diag(covariance)
+        independent = (own > 30 * noise) & (own > 1e-3 * size**2)
         for i, y in enumerate((Y - centre * Y.mean(axis=0)).T):
-            design = np.column_stack([y, np.delete(centred, i, axis=1)])
-            unit, size = tensor.unit_columns(design)
-            if np.linalg.cond(unit) > 30:  # another component follows the analyte too
+            others = np.flatnonzero(independent & (np.arange(count) != i))
+            if not (independent[i] and others.size):
                 continue
-            found = np.linalg.lstsq(unit, centred[:, i])[0]
-            rss = np.sum((centred[:, i] - unit @ found) ** 2)
-            gain = centred[:, i] @ centred[:, i] * self._line_errors(areas, Y)[i, i] - rss
-            if gain / (count - 1) > special.fdtri(count - 1, free, 0.95) * rss / free:
-                mixing[i] = np.insert(-found[1:] / size[1:], i, 1)
+            design = np.column_stack([y / np.linalg.norm(y), unit[:, others]])
+            found = np.linalg.lstsq(design, unit[:, i])[0]
+            rss, free = np.sum((unit[:, i] - design @ found) ** 2), n - len(found) - centre
+            gain = np.sum((unit[:, i] - design[:, 0] * (design[:, 0] @ unit[:, i])) ** 2) - rss
+            if gain / others.size > special.fdtri(others.size, free, 0.95) * rss / free:
+                mixing[i, others] = -found[1:] * size[i] / size[others]
         return mixing if np.linalg.cond(mixing) < 1e3 else np.eye(count)
 
     def _learn_peaks(self, profiles: list[Array]) -> None:
         self._shapes = [
-            peaks.describe_peak([profile[:, j] for profile in profiles])
+            peaks.describe_peak([profile[:, j] for profile in profiles], bool(self.fit_intercept))
             for j in range(self.n_components_)
         ]
 

@@ -7,7 +7,7 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from fomlearn._estimators.base import Calibrator
-from fomlearn._figures.limits import noncentrality
+from fomlearn._figures.limits import noncentrality, t_quantile
 from fomlearn._figures.uncertainty import effective_variance
 from fomlearn._solvers.latent import Path, haaland_thomas, regress_on_scores
 from fomlearn._typing import Array
@@ -73,8 +73,11 @@ class LatentCalibrator(Calibrator):
         return self._like_y(table)
 
     def _warn_of_shrinkage(self, analyte: int, model: Bunch) -> None:
-        rate = special.ndtr(special.ndtri(self.alpha) + model.blank_bias)
-        if rate > 2.5 * self.alpha and model.blank_leverage[0] < 1:
+        if not model.blank_bias:
+            return
+        critical = t_quantile(1 - self.alpha, model.dof)
+        rate = special.stdtr(model.dof, (model.blank_bias - critical) / model.random_share)
+        if rate > 2 * self.alpha and model.blank_leverage[0] < 1:
             warn(
                 f"Predictions of analyte '{self.analytes_[analyte]}' shrink towards the mean, "
                 f"which lifts blanks: expect about {rate:.0%} false positives, not "
@@ -109,12 +112,14 @@ def latent_model(X: Array, y: Array, weights: Array, centre: bool = True) -> Bun
 def add_cv_error(
     model: Bunch, y: Array, errors: Array, leverage: Array, test: Array, groups: Array | None
 ) -> None:
-    """Add the effective variance, and the bias at the blank in standard errors."""
+    """Add the effective variance, the blank's bias in standard errors, and what is not bias."""
     rows = np.nonzero(test)[1]
     n_parameters = len(model.y_loadings) + (model.mean_leverage > 0)
     model.variance, model.dof = effective_variance(errors, leverage, rows, groups, n_parameters)
     spread = y[rows] - model.y_mean
-    bias = -model.y_mean * (spread @ errors) / (spread @ spread)
+    slope = (spread @ errors) / (spread @ spread)
+    bias, left = -model.y_mean * slope, errors - slope * spread
+    model.random_share = np.sqrt((left @ left + 1e-300) / (errors @ errors + 1e-300))
     blank_std = np.sqrt(model.variance * (1 + model.blank_leverage.mean()))
     model.blank_bias = bias / blank_std if blank_std > 1e-9 * np.abs(y).max() else 0.0
 

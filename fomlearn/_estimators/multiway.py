@@ -9,10 +9,14 @@ from sklearn.utils import Bunch, check_scalar
 from fomlearn._estimators.base import Calibrator
 from fomlearn._figures.noise import as_noise, squared_norm
 from fomlearn._figures.uncertainty import Linearization
+from fomlearn._resources import blocks
 from fomlearn._solvers import mcr, rank, resolution, rml, tensor
 from fomlearn._solvers.resolution import Resolved
 from fomlearn._typing import Array
 from fomlearn._validation import Samples, check_count, listed, warn
+
+# Residuals of the standards are kept as samples of coloured noise if they number within these.
+_FEWEST_KEPT, _MOST_KEPT = 8, 200
 
 MULTIWAY_PARAMETERS = """\
 n_interferents : int or "auto", default="auto"
@@ -107,6 +111,44 @@ class MultiwayCalibrator(Calibrator):
 
     # Multilinear samples
 
+    def _fit_standards(self, X: Array, spent: Any, leverage: Any = 0.0) -> tuple[Array, Array]:
+        """The standards' amounts of the basis, and their variances relative to a complete one's.
+
+        ``spent`` is the share of each standard's degrees of freedom that the basis took.
+        """
+        amounts, cost, left, residuals = [], [], [], []
+        for rows in blocks(len(X), self._signal.basis.size):
+            problem = self._problem(X[rows])
+            fit = rml.fit_without_interferents(problem)
+            amounts.append(fit.amounts)
+            cost.append(rml.variance_factors(problem, fit, self._signal.readout))
+            left.append(resolution.summarize(problem, fit, tensor.energy(np.nan_to_num(X[rows]))))
+            if len(X) <= _MOST_KEPT:
+                residuals.append(problem.residual(fit).reshape(len(fit.rss), -1))
+        summary = rank.Residuals.joined(left)
+        summary.dof = np.maximum(summary.dof * (1 - spent), 1)
+        coloured = self._remember_residuals(summary, leverage)["structured"]
+        keep = coloured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT
+        self._signal.residuals = np.concatenate(residuals) if keep else None
+        return np.concatenate(amounts), np.concatenate(cost)
+
+    def _follow_coloured_noise(self, linear: Linearization) -> None:
+        """Replace the white-noise price of interferents by the one that the standards show.
+
+        Their residuals are samples of the noise, so putting them through a test sample's gradient
+        gives the errors that they would have had with its interferents.
+        """
+        residuals, own = self._signal.residuals, self._signal.errors
+        if residuals is None or not linear.n_interferents.any():
+            return
+        errors, gradient = self._errors, linear.gradient
+        usual = errors.variance, errors.dof, squared_norm(errors.gradient[None])
+        variance, dof, norm = linear.route or usual
+        changed = own.T + gradient.reshape(*gradient.shape[:2], -1) @ residuals.T
+        ratio = np.vecdot(changed, changed) / np.maximum(np.vecdot(own.T, own.T), 1e-300)
+        used = linear.n_interferents > 0
+        linear.route = variance, dof, np.where(used, squared_norm(gradient) / ratio, norm)
+
     def _problem(self, X: Array) -> rml.Problem:
         """The signal model ``_signal`` has a basis, mode spaces, an offset and the known cells."""
         model = self._signal
@@ -152,7 +194,10 @@ class MultiwayCalibrator(Calibrator):
         raise NotImplementedError
 
     def _linearize(self, X: Array) -> Linearization:
-        return self._assemble(X, self._resolve(X))
+        linear = self._assemble(X, self._resolve(X))
+        if hasattr(self, "_signal"):
+            self._follow_coloured_noise(linear)
+        return linear
 
     def _assemble(self, X: Array, groups: list[Resolved]) -> Linearization:
         errors, usual = self._errors, self._usual_residuals()

@@ -17,14 +17,10 @@ from fomlearn._estimators.latent import (
 from fomlearn._estimators.multiway import MultiwayCalibrator
 from fomlearn._figures.noise import squared_norm
 from fomlearn._figures.uncertainty import Linearization, effective_size
-from fomlearn._resources import blocks
 from fomlearn._solvers import (
     cp_selection,
     gauss_newton,
     latent,
-    rank,
-    resolution,
-    rml,
     subspace,
     tensor,
 )
@@ -126,15 +122,14 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         self.rmsecv_ = self._padded(curves, np.nan) * (1 if validated else np.nan)
 
         amounts, cost = self._model_signals(X, centred, known, validated)
+        self._signal.errors = amounts @ self._signal.readout.T + stacked(models, "y_mean") - Y
         for i, (model, y, (errors, count, leverage)) in enumerate(zip(models, Y.T, held_out)):
             model.update(variance=np.nan, dof=0.0, blank_bias=0.0, plain=True)
             model.resolved = np.array([np.nan, 0, np.sum(self._signal.readout[i] ** 2)])
             if validated:
                 scaled = errors[count - 1] / np.sqrt(cost[np.nonzero(test)[1], i])
                 add_cv_error(model, y, scaled, leverage, test, groups)
-                residual = (amounts @ self._signal.readout[i] + model.y_mean - y) / cost[
-                    :, i
-                ] ** 0.5
+                residual = self._signal.errors[:, i] / np.sqrt(cost[:, i])
                 self._compare_routes(model, residual, min(count, amounts.shape[1]) + centre, groups)
             if model.plain:
                 self._warn_of_shrinkage(i, model)
@@ -204,18 +199,10 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         )
         for model in self._models:
             model.basis_scores = basis @ model.rotations
-        left, cost = [], []
-        for rows in blocks(n, basis.size):
-            problem = self._problem(X[rows])
-            fit = rml.fit_without_interferents(problem)
-            left.append(resolution.summarize(problem, fit, tensor.energy(np.nan_to_num(X[rows]))))
-            cost.append(rml.variance_factors(problem, fit, self._signal.readout))
-        residuals = rank.Residuals.joined(left)
-        residuals.dof = np.maximum(residuals.dof * (1 - leverage), 1)
-        variance = self._remember_residuals(residuals, leverage)["variance"]
+        cost = self._fit_standards(X, leverage, leverage)[1]
         if validated:
-            self._signal.noise_share = variance / np.maximum(sizes, 1e-150) ** 2
-        return centred @ basis.T, np.concatenate(cost)
+            self._signal.noise_share = self._standards["variance"] / np.maximum(sizes, 1e-150) ** 2
+        return centred @ basis.T, cost
 
     def _takes_plain_route(self, X: Array, group: Resolved) -> Array:
         """Complete samples without interferents get the ordinary regression, if it is unbiased."""

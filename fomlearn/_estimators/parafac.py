@@ -6,8 +6,7 @@ from sklearn.utils.validation import check_is_fitted
 from tensorly.cp_tensor import CPTensor
 
 from fomlearn._estimators.decomposition import DecompositionCalibrator
-from fomlearn._resources import blocks
-from fomlearn._solvers import cp, cp_selection, rank, resolution, rml, tensor
+from fomlearn._solvers import cp, cp_selection, rml, tensor
 from fomlearn._typing import Array
 from fomlearn._validation import warn
 from fomlearn.exceptions import ModelWarning
@@ -75,24 +74,18 @@ class PARAFACCalibrator(DecompositionCalibrator):
             readout=np.eye(Y.shape[1], self.n_components_),
             noise_share=None,
         )
-        scores, left, cost = [], [], []
-        for rows in blocks(len(X), self._signal.basis.size):
-            problem = self._problem(X[rows])
-            fit = rml.fit_without_interferents(problem)
-            scores.append(fit.amounts)
-            left.append(resolution.summarize(problem, fit, tensor.energy(data[rows])))
-            cost.append(rml.variance_factors(problem, fit, self._signal.readout))
-        residuals = rank.Residuals.joined(left)
-        profile_parameters = rml.n_parameters(X.shape[1:], self.n_components_)
-        residuals.dof = np.maximum(residuals.dof - profile_parameters / len(X), 1)
-        self._remember_residuals(residuals)
+        spent = rml.n_parameters(X.shape[1:], self.n_components_) / np.sum(~np.isnan(X))
+        scores, cost = self._fit_standards(X, spent)
 
         typical = self._problem(np.where(measured, 0.0, np.nan)[None])
         fit = rml.fit_without_interferents(typical)
         dual = rml.linearize(typical, fit, self._signal.readout)[1][0]
-        relative = np.concatenate(cost) / rml.variance_factors(typical, fit, self._signal.readout)
-        errors = self._fit_lines(np.concatenate(scores), Y, groups, relative, dual)
+        relative = cost / rml.variance_factors(typical, fit, self._signal.readout)
+        errors = self._fit_lines(scores, Y, groups, relative, dual)
         self._signal.readout /= np.reshape(self.line_slope_, (-1, 1))
+        self._signal.errors = (
+            scores[:, : Y.shape[1]] - self.line_intercept_
+        ) / self.line_slope_ - Y
         return errors
 
     def _decompose(self, X: Array, mask: Array | None, Y: Array) -> cp.Decomposition:

@@ -59,11 +59,12 @@ class Standards:
         ``line_error`` rates the scores of a model by how well they follow the concentrations.
         """
         fits: list[cp.Decomposition] = []
+        fewest = max(fewest, min(self._lower_bound(), most))
         last, white = max(min(most, _MOST_AUTO), fewest), False
         for count in range(fewest, last + 1):
             fits.append(self.fit(count, _SEARCH_ITERATIONS))
             white = self._is_white(fits[-1])
-            if white or (len(fits) > 2 and not any(map(self._is_sound, fits[-2:]))):
+            if white or (len(fits) > 2 and self._is_past_the_end(fits)):
                 break
         rss = np.array([tensor.total(self.X), *(fit.rss for fit in fits)])
         gains = np.append(-np.diff(rss), 0 if white else np.inf)
@@ -76,6 +77,23 @@ class Standards:
         chosen = np.flatnonzero(sound & stands_out)
         best = fits[chosen[-1] if chosen.size else np.flatnonzero(sound)[0]]
         return best if best.converged else self.fit(best.factors[0].shape[1])
+
+    def _lower_bound(self) -> int:
+        """Compounds that every mode of a sample shows, even if their profiles shift."""
+        if self.mask is not None or len(self.X) < 3:
+            return 1
+        counts = []
+        for mode in range(1, self.X.ndim):
+            flat = tensor.unfold(self.X, mode, self.X.ndim)
+            values = tensor.leading_energies(flat, _MOST_AUTO + 1)
+            counts.append(rank.count_compounds(values, flat.shape))
+        return min(counts)
+
+    def _is_past_the_end(self, fits: list[cp.Decomposition]) -> bool:
+        """Whether the last two components only nibble at coloured noise, or make no sense."""
+        first, second = -np.diff([fit.rss for fit in fits[-3:]])
+        nibbling = first < 0.08 * fits[-3].rss and first < 2 * second
+        return bool(nibbling) or not any(map(self._is_sound, fits[-2:]))
 
     def _is_white(self, fit: cp.Decomposition) -> bool:
         left = self.X - tensor.compose(fit.factors)

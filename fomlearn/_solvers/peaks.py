@@ -14,6 +14,8 @@ _PEAK_SEEN, _STRETCH_SEEN = 25.0, 12.0
 # A baseline under the peak is taken off if it is as clear as a peak and this share of its area.
 _BASELINE_SHARE = 0.01
 _STEP = 1e-3
+#: A loss of sensitivity to overlap in time beyond which two peaks nearly coincide.
+COSTLY_OVERLAP = 3.0
 
 #: The result of `describe_peak`.
 Peak = dict[str, Any]
@@ -70,28 +72,47 @@ def _locate(
     return best
 
 
-def describe_peak(profiles: list[Array]) -> Peak:
-    """One compound's shape in the standards, the baseline under it, and that baseline's scatter."""
-    areas, medians = np.array([(profile.sum(), np.median(profile)) for profile in profiles]).T
+def describe_peak(profiles: list[Array], intercept: bool) -> Peak:
+    """One compound's shape and places in the standards, and the baseline under it."""
+    apex = int(max(profiles, key=np.linalg.norm).argmax())
+    areas, levels = np.array([(each.sum(), _far_level(each, apex)) for each in profiles]).T
     baseline = scatter = 0.0
     if len(areas) > 2 and np.ptp(areas) > 0.3 * np.abs(areas).max():
-        line = fit_line(areas, medians, np.ones(len(areas)), intercept=True)
+        line = fit_line(areas, levels, np.ones(len(areas)), intercept=True)
         scatter = np.sqrt(line["rss"] / line["dof"])
         doubt = special.stdtrit(line["dof"], 0.995) * scatter * np.sqrt(line_leverage(line, 0.0))
-        baseline = line["intercept"] if abs(line["intercept"]) > doubt else 0.0
-    shape = _mean_shape([profile - baseline for profile in profiles])
-    return {"shape": shape, "baseline": float(baseline), "scatter": float(scatter)}
+        baseline = line["intercept"] if intercept and abs(line["intercept"]) > doubt else 0.0
+    shape, shifts = _mean_shape([profile - baseline for profile in profiles])
+    usual = _usual_places(shape, shifts)
+    return {"shape": shape, "usual": usual, "baseline": float(baseline), "scatter": float(scatter)}
+
+
+def _far_level(profile: Array, apex: int) -> float:
+    """The mean over the third of a run that is farthest from the peak."""
+    distance = np.abs(np.arange(len(profile)) - apex)
+    return float(profile[distance >= np.quantile(distance, 2 / 3)].mean())
 
 
 def may_have_baseline(peak: Peak, profile: Array, noise: float) -> bool:
     """A quick look at whether `split` could find a baseline here."""
     level, shape = profile - peak["baseline"], peak["shape"]
-    offset = abs(np.median(level) - np.median(shape) * level.max())
-    return bool(offset > max(4 * peak["scatter"], np.sqrt(_PEAK_SEEN * noise / len(profile))))
+    apex = int(shape.argmax())
+    offset = abs(_far_level(level, apex) - _far_level(shape, apex) * level.max())
+    return bool(offset > max(3 * peak["scatter"], np.sqrt(_PEAK_SEEN * noise / len(profile))))
 
 
-def _mean_shape(profiles: list[Array]) -> Array:
-    """The standards' peak: aligned, averaged by amount, and placed at their mean position."""
+def _usual_places(shape: Array, shifts: Array) -> Array:
+    """A few columns that span the peak at every position where the standards had it."""
+    spline, centre = ndimage.spline_filter1d(shape, mode="mirror"), float(shape.argmax())
+    places = np.concatenate([shifts - 0.25, shifts + 0.25])
+    moved = [_moved(spline, centre, len(shape), shift, 1)[:, 0] for shift in places]
+    columns, values, _ = np.linalg.svd(np.transpose(moved), full_matrices=False)
+    left = np.cumsum(values[::-1] ** 2)[::-1]
+    return columns[:, : max(2, int(np.sum(left > 0.01 * left[0])))]
+
+
+def _mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
+    """The standards' peak: aligned, averaged by amount, at their mean position; and its shifts."""
     reference = max(profiles, key=np.linalg.norm)
     time = np.arange(len(reference))
     sizes = np.array([profile.sum() for profile in profiles])
@@ -103,9 +124,10 @@ def _mean_shape(profiles: list[Array]) -> Array:
         whole = _best_shift(reference, profiles[i], none)[0]
         shifts.append(_locate(reference, profiles[i], none, whole, 2)[2])
     total = np.zeros(len(time))
-    for i, shift in zip(used, np.array(shifts) - np.mean(shifts)):
+    centred = np.array(shifts) - np.mean(shifts)
+    for i, shift in zip(used, centred):
         total += sizes[i] * ndimage.map_coordinates(profiles[i], [time + shift], mode="nearest")
-    return total / max(np.abs(total).max(), 1e-300)
+    return total / max(np.abs(total).max(), 1e-300), centred
 
 
 class Split(NamedTuple):
@@ -115,40 +137,47 @@ class Split(NamedTuple):
     distinct: bool  # whether the peak and the others differ by more than noise
 
 
-def split(peak: Peak, profile: Array, others: Array, noise: float, other_noise: float) -> Split:
+def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Split:
     """Split a profile into a peak of known shape and a mixture of ``others``.
 
     The peak may have moved and changed its width. Only the mixture and any new baseline are taken
-    from this fit: the peak's area is what remains, whatever its shape. ``noise`` and
-    ``other_noise`` are variances.
+    from this fit: the peak's area is what remains, whatever its shape. ``least_noise`` is a lower
+    bound for the profile's noise variance.
     """
     shape, profile, basis = peak["shape"], profile - peak["baseline"], np.linalg.qr(others)[0]
+    n_others, dof = others.shape[1], max(len(profile) - others.shape[1] - 3, 1)
     shift, gain = _best_shift(shape, profile, basis)
-    if gain <= _PEAK_SEEN * noise:  # a search in noise would bias blanks: stay at the usual place
-        spline = ndimage.spline_filter1d(shape, mode="mirror")
-        columns = _moved(spline, float(shape.argmax()), len(profile), 0, 1)[:, :2]
+    noise = max((profile @ profile - np.sum((profile @ basis) ** 2) - gain) / dof, least_noise)
+    if gain <= _PEAK_SEEN * noise:  # a search in noise would bias blanks: allow for any usual place
+        columns = peak["usual"][np.minimum(np.arange(len(profile)), len(shape) - 1)]
     else:
         columns, rss, refined = _locate(shape, profile, basis, shift, 2)
-        if rss > (len(profile) - 2) * noise * 0.5:
-            wider, less, _ = _locate(shape, profile, basis, refined, 3)
-            if rss - less > _STRETCH_SEEN * max(noise, less / len(profile)):
-                columns = wider
-    n_others = others.shape[1]
-    if gain > _PEAK_SEEN * noise and _has_baseline(profile, columns, basis, noise, peak["scatter"]):
-        others = np.column_stack([others, np.full(len(profile), np.abs(profile).max())])
-    elif not n_others:
+        wider, less, _ = _locate(shape, profile, basis, refined, 3)
+        if rss - less > _STRETCH_SEEN * max(least_noise, less / dof):
+            columns = wider
+        if _has_baseline(profile, columns, basis, least_noise, peak["scatter"]):
+            others = np.column_stack([others, np.full(len(profile), np.abs(profile).max())])
+    if not others.size:
         return Split(profile + peak["baseline"], np.ones(len(profile)), np.empty(0), True)
-    own = others - columns @ np.linalg.lstsq(columns, others)[0]
-    # Noise in the other profiles shrinks their coefficients unless its share is taken out.
-    values, vectors = np.linalg.eigh(own.T @ own)
-    share = other_noise * max(len(profile) - columns.shape[1] - others.shape[1], 0)
-    values = np.maximum(values, 1e-14 * np.sum(others**2) + 1e-300)
-    solver = (vectors / np.maximum(values - share, 0.25 * values)) @ vectors.T @ own.T
+
+    def beside_peak(values: Array) -> Array:
+        return values - columns @ np.linalg.lstsq(columns, values)[0]
+
+    # Noise in the other profiles would shrink their coefficients. The neighbouring time points
+    # have the same signal and other noise, so they serve as instrumental variables.
+    own = beside_peak(others)
+    instrument = beside_peak(ndimage.correlate1d(own, [0.5, 0, 0.5], axis=0, mode="mirror"))
+    basis = np.linalg.qr(own)[0]
+    persistence = basis.T @ ndimage.correlate1d(basis, [0.5, 0, 0.5], axis=0, mode="mirror")
+    distinct = np.linalg.eigvalsh(persistence + persistence.T)[0] / 2 > 0.4
+    instrument = instrument if distinct else own
+    solver = np.linalg.pinv(instrument.T @ own, rtol=1e-15) @ instrument.T
     mixture = solver @ profile
     weights, own_profile = 1 - others.sum(axis=0) @ solver, profile - others @ mixture
-    return Split(
-        own_profile + peak["baseline"], weights, mixture[:n_others], bool(values[0] > 2 * share)
-    )
+    # On top of another peak, a small peak nearby and a large one in place look alike.
+    if gain > _PEAK_SEEN * noise and weights @ weights > COSTLY_OVERLAP**2 * len(profile):
+        distinct &= own_profile.sum() ** 2 > 4 * _PEAK_SEEN * noise * (weights @ weights)
+    return Split(own_profile + peak["baseline"], weights, mixture[:n_others], bool(distinct))
 
 
 def _has_baseline(
@@ -163,6 +192,7 @@ def _has_baseline(
     found = np.linalg.lstsq(design, targets)[0]
     flat, left = (targets - design @ found).T
     offset = flat @ left / max(flat @ flat, 1e-300)
+    noise = max(noise, (left @ left - offset * (flat @ left)) / len(profile))
     clear = offset * (flat @ left) > _PEAK_SEEN * noise and abs(offset) > 4 * scatter
     return bool(clear and abs(offset) * len(profile) > _BASELINE_SHARE * found[0, 1] * peak.sum())
 

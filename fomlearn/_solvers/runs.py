@@ -15,9 +15,6 @@ from fomlearn._solvers import cp, peaks, rml, tensor
 from fomlearn._solvers.rank import Residuals
 from fomlearn._typing import Array
 
-# Above this loss of sensitivity to overlap in time, channels free of interferents are looked for.
-_COSTLY_OVERLAP = 3.0
-
 
 @dataclass
 class Separation:
@@ -129,9 +126,9 @@ class Run:
         mixed, others = D @ self.dual.T, D @ axes
         parts, gradient = [], []
         for j, (shape, dual) in enumerate(zip(self.shapes, self.dual)):
-            part = peaks.split(shape, mixed[:, j], others, noise * (dual @ dual), noise)
+            part = peaks.split(shape, mixed[:, j], others, noise * (dual @ dual))
             dual = dual - axes @ part.mixture
-            costly = part.weights @ part.weights > _COSTLY_OVERLAP**2 * len(D)
+            costly = part.weights @ part.weights > peaks.COSTLY_OVERLAP**2 * len(D)
             if axes.size and (costly or not part.distinct):
                 direct = self._selective_dual(j, axes, others, noise)
                 if direct is not None:

@@ -33,10 +33,11 @@ def shrunk_precision(factors: Array, shrinkage: float) -> Precision:
     """Inverse of the covariance F'F shrunk towards its diagonal, by Woodbury's identity."""
     weights = channel_weights(np.sum(factors**2, axis=0)) / shrinkage
     scaled = factors * np.sqrt(1 - shrinkage)
-    inner = np.eye(len(scaled)) + (scaled * weights) @ scaled.T
-    return lambda rows: (
-        (rows - np.linalg.solve(inner, scaled @ (rows * weights).T).T @ scaled) * weights
-    )
+    if len(scaled) > scaled.shape[1]:
+        scaled = np.linalg.qr(scaled, mode="r")
+    weighted = scaled * weights
+    solved = np.linalg.solve(np.eye(len(scaled)) + weighted @ scaled.T, weighted)
+    return lambda rows: rows * weights - (rows @ weighted.T) @ solved
 
 
 def cross_validated_precision(spectra: Array, factors: Array) -> tuple[Precision, Array]:
