@@ -260,6 +260,9 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if noise is not None:
             budget = Budget(*propagate(noise, raw), reference)
             budget.signal = budget.signal * errors.inflation
+            if noise.factors is not None and raw is linear.gradient:
+                # An interferent's factor can take up drift that the standards kept.
+                budget.standard = propagate(noise, errors.gradient[None])[0]
             return budget
         norm = squared_norm(linear.gradient)
         if signal_std is None and np.all(errors.dof > 0):

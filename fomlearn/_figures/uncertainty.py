@@ -52,6 +52,8 @@ class Budget:
     reference: Any
     #: What was subtracted from an estimated variance to obtain ``signal``.
     removed: Any = 0.0
+    #: What the noise in one standard contributes, where that can exceed ``signal``.
+    standard: Any = 0.0
     misfit: Any = 0.0
     #: Maps concentration to the noise variance, and its dof, relative to the blank's.
     growth: Callable[[Any], tuple[Any, Any]] | None = None
@@ -61,8 +63,11 @@ class Budget:
         """Standard error of a prediction, and its degrees of freedom."""
         factor, dof_factor = self.growth(concentration) if self.growth else (1.0, 1.0)
         weight = factor / self.n_replicates + leverage
+        inherited = leverage * np.maximum(self.standard - self.signal, 0)
         estimated, known, dof = np.broadcast_arrays(
-            weight * self.signal + self.misfit, leverage * self.reference, self.dof * dof_factor
+            weight * self.signal + inherited + self.misfit,
+            leverage * self.reference,
+            self.dof * dof_factor,
         )
         variance = estimated + known
         if not np.any(self.removed):
@@ -94,7 +99,8 @@ def empirical_budget(variance: Array, dof: Array, reference: Array, cost: Any) -
     ``cost`` is a test sample's squared gradient norm relative to the standards'.
     """
     reference = np.minimum(reference, variance)
-    return Budget((variance - reference) * cost, dof, reference, removed=reference * cost)
+    signal = variance - reference
+    return Budget(signal * cost, dof, reference, removed=reference * cost, standard=signal)
 
 
 def effective_size(errors: Array, groups: Array | None) -> float:

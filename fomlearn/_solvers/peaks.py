@@ -9,8 +9,9 @@ from fomlearn._solvers.constraints import unimodal
 from fomlearn._solvers.line import fit_line, line_leverage
 from fomlearn._typing import Array
 
-# Squared signal-to-noise ratios at which a peak, and a change in its width, count as real.
-_PEAK_SEEN, _STRETCH_SEEN = 25.0, 12.0
+# Squared signal-to-noise ratios at which a peak is real, its position is sure, and a change in
+# its width is real.
+_PEAK_SEEN, _PEAK_LOCATED, _STRETCH_SEEN = 25.0, 400.0, 12.0
 # A baseline under the peak is taken off if it is as clear as a peak and this share of its area.
 _BASELINE_SHARE = 0.01
 _STEP = 1e-3
@@ -83,8 +84,14 @@ def describe_peak(profiles: list[Array], intercept: bool) -> Peak:
         doubt = special.stdtrit(line["dof"], 0.995) * scatter * np.sqrt(line_leverage(line, 0.0))
         baseline = line["intercept"] if intercept and abs(line["intercept"]) > doubt else 0.0
     shape, shifts = _mean_shape([profile - baseline for profile in profiles])
-    usual = _usual_places(shape, shifts)
-    return {"shape": shape, "usual": usual, "baseline": float(baseline), "scatter": float(scatter)}
+    width = np.abs(shape).sum() / 2.5  # of a Gaussian of height 1
+    return {
+        "shape": shape,
+        "usual": _usual_places(shape, shifts),
+        "reach": float(np.abs(shifts).max() + width / 2),
+        "baseline": float(baseline),
+        "scatter": float(scatter),
+    }
 
 
 def _far_level(profile: Array, apex: int) -> float:
@@ -108,7 +115,7 @@ def _usual_places(shape: Array, shifts: Array) -> Array:
     moved = [_moved(spline, centre, len(shape), shift, 1)[:, 0] for shift in places]
     columns, values, _ = np.linalg.svd(np.transpose(moved), full_matrices=False)
     left = np.cumsum(values[::-1] ** 2)[::-1]
-    return columns[:, : max(2, int(np.sum(left > 0.01 * left[0])))]
+    return columns[:, : max(2, int(np.sum(left > 1e-3 * left[0])))]
 
 
 def _mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
@@ -148,7 +155,9 @@ def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Spli
     n_others, dof = others.shape[1], max(len(profile) - others.shape[1] - 3, 1)
     shift, gain = _best_shift(shape, profile, basis)
     noise = max((profile @ profile - np.sum((profile @ basis) ** 2) - gain) / dof, least_noise)
-    if gain <= _PEAK_SEEN * noise:  # a search in noise would bias blanks: allow for any usual place
+    # Locating a weak peak would bias it, so that one may be at any of the usual places.
+    located = gain > noise * (_PEAK_LOCATED if abs(shift) <= peak["reach"] else _PEAK_SEEN)
+    if not located:
         columns = peak["usual"][np.minimum(np.arange(len(profile)), len(shape) - 1)]
     else:
         columns, rss, refined = _locate(shape, profile, basis, shift, 2)
@@ -175,7 +184,7 @@ def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Spli
     mixture = solver @ profile
     weights, own_profile = 1 - others.sum(axis=0) @ solver, profile - others @ mixture
     # On top of another peak, a small peak nearby and a large one in place look alike.
-    if gain > _PEAK_SEEN * noise and weights @ weights > COSTLY_OVERLAP**2 * len(profile):
+    if located and weights @ weights > COSTLY_OVERLAP**2 * len(profile):
         distinct &= own_profile.sum() ** 2 > 4 * _PEAK_SEEN * noise * (weights @ weights)
     return Split(own_profile + peak["baseline"], weights, mixture[:n_others], bool(distinct))
 
