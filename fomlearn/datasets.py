@@ -164,7 +164,7 @@ def make_chromatograms(
     shift_together : bool, default=False
         Move all peaks of a run by the same amount.
     spectra : {"sparse", "broad"}, default="sparse"
-        Mass spectra with a few lines, or overlapping bands.
+        Mass spectra with lines on a fifth of the channels, or overlapping bands.
     levels : sequence of float, default=None
         Dilute the standards from one mixed stock to these levels, in turn. By default each
         concentration is uniform between 0 and 1.
@@ -254,9 +254,9 @@ def _bands(size: int, count: int, mode: int) -> Array:
 
 
 def _lines(rng: np.random.Generator, size: int, count: int) -> Array:
-    """Each compound has a tenth of the channels, a few of them strong."""
-    present = rng.random((size, count)).argsort(axis=0) < max(size // 10, 2)
-    heights = present * rng.exponential(size=(size, count))
+    """Each compound has a fifth of the channels."""
+    present = rng.random((size, count)).argsort(axis=0) < max(size // 5, 2)
+    heights = present * rng.uniform(0.05, 1, (size, count))
     return heights / heights.max(axis=0)
 
 

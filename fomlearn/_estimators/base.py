@@ -195,6 +195,7 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         got = (len(samples), *samples[0].shape)
         skip = int(self._ragged)
         if got[1 + skip :] != self._sample_shape[skip:]:
+            skip *= len(got) > 2 or getattr(self, "sample_shape", None) is None
             expected = (None,) * skip + self._sample_shape[skip:]
             raise check.shape_error(got, expected, type(self).__name__)
         return samples

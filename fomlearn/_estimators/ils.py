@@ -17,7 +17,7 @@ from fomlearn.exceptions import ModelWarning
 class ILSRegressor(InverseCalibrator):
     """Multiple linear regression of concentration on a few channels, with figures of merit.
 
-    It needs at least two standards more than channels. It leaves no signal residual, so a
+    Its figures need two standards more than channels. It leaves no signal residual, so a
     sample is an outlier by its leverage alone. Its components are the principal components.
 
     Parameters
@@ -55,11 +55,12 @@ class ILSRegressor(InverseCalibrator):
     def _fit_analytes(self, X: Array, Y: Array, groups: Array | None) -> list[Bunch]:
         train, test = make_folds(None, X, Y, groups)
         varying, smallest = int(X.any(axis=0).sum()), int(train.sum(axis=1).min())
-        if varying >= smallest:
+        most = len(X) - 1 if groups is None else smallest - 1
+        if varying > most:
             raise ValueError(
-                f"ILS can fit and cross-validate at most {smallest - 1} channels on these "
-                f"{len(X)} standards; X has {varying}. Select channels, or use PCRRegressor or "
-                "PLSRegressor, which take full spectra."
+                f"ILS can fit at most {most} channels on these {len(X)} standards; X has "
+                f"{varying}. Select channels, or use PCRRegressor or PLSRegressor, which take full "
+                "spectra."
             )
         if not varying:
             raise ValueError("X does not vary between the standards: nothing can be calibrated.")
@@ -77,6 +78,8 @@ class ILSRegressor(InverseCalibrator):
             model = latent_model(X, y, axes)
             errors, leverage = least_squares_cv(design, y, train, test)
             add_cv_error(model, y, errors, leverage, test, groups)
+            if len(axes) >= smallest:  # the fit is exact, and no fold can repeat it
+                model.update(variance=np.nan, dof=0.0, blank_bias=0.0)
             model.weights = axes
             model.rmsecv = np.append(np.full(len(axes) - 1, np.nan), np.mean(errors**2) ** 0.5)
             model.held_out = np.zeros(len(errors))

@@ -87,7 +87,8 @@ class InverseCalibrator(LatentCalibrator):
             weights = self._final_weights(small, y, path.weights[:count])
             weights = weights if basis is None else weights @ basis
             model = latent_model(X, y, weights)
-            add_cv_error(model, y, path.errors[count - 1], path.leverage[count - 1], test, groups)
+            errors, leverage = latent.held_out_errors(path, test, count, chosen=wanted is None)
+            add_cv_error(model, y, errors, leverage, test, groups)
             model.weights = weights
             model.rmsecv = np.sqrt(np.mean(path.errors**2, axis=1))
             model.held_out = latent.held_out_residuals(small, path.scores[:, :count], train, test)
@@ -134,7 +135,7 @@ class InverseCalibrator(LatentCalibrator):
             residual_variance=np.array(residual_variance),
             residual_dof=min(residual_dof),
             without_noise="A model of full rank leaves no signal residuals, so std and the limits "
-            "are NaN with signal_std='residuals'. Use signal_std=None.",
+            "are NaN. Use signal_std=None with two standards more than channels, or state it.",
         )
 
     def _describe(self, models: list[Bunch], Y: Array, energy: float) -> None:

@@ -13,7 +13,7 @@ from fomlearn._resources import blocks
 from fomlearn._solvers import mcr, rank, resolution, rml, tensor
 from fomlearn._solvers.resolution import Resolved
 from fomlearn._typing import Array
-from fomlearn._validation import Samples, check_count, listed, warn
+from fomlearn._validation import Samples, check_count, warn
 
 # Residuals of the standards are kept as samples of coloured noise if they number within these.
 _FEWEST_KEPT, _MOST_KEPT = 8, 200
@@ -168,12 +168,6 @@ class MultiwayCalibrator(Calibrator):
         # Complete samples take a faster route, whatever else is in the call.
         for rows in filter(np.size, map(np.flatnonzero, (complete, ~complete))):
             problem = self._problem(X if len(rows) == len(X) else X[rows])
-            few = problem.n_measured() <= len(model.basis) - (problem.mask is None)
-            if few.any():
-                raise ValueError(
-                    f"A test sample (row {listed(rows[few])} of its block) shares too few measured "
-                    f"cells with the standards to fit {len(model.basis)} components. Remove it."
-                )
             energy = signal[rows] if complete[rows[0]] else np.nansum(flat[rows] ** 2, axis=1)
             for group in resolution.resolve(
                 problem,

@@ -110,24 +110,24 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         else:
             train, test = np.ones((2, 1, n), dtype=bool)
         wanted, most = self._count_bounds(centred, train, centre)
-        models, held_out = [], []
+        models, held_out, curves = [], [], []
         for i, y in enumerate(Y.T):
             path = self._path(centred, y, train, test, most, centre=centre, stop_early=not wanted)
             count = self._choose_count(path, wanted or (None if validated else len(path.errors)), i)
             models.append(latent_model(centred, y, path.weights[:count], centre))
-            held_out.append((path.errors, count, path.leverage[count - 1]))
+            held_out.append((count, *latent.held_out_errors(path, test, count, not wanted)))
+            curves.append(np.sqrt(np.mean(path.errors**2, axis=1)))
             self.n_iter_ = len(path.errors)
         self._store(models, mean)
-        curves = [np.sqrt(np.mean(errors**2, axis=1)) for errors, _, _ in held_out]
         self.rmsecv_ = self._padded(curves, np.nan) * (1 if validated else np.nan)
 
         amounts, cost = self._model_signals(X, centred, known, validated)
         self._signal.errors = amounts @ self._signal.readout.T + stacked(models, "y_mean") - Y
-        for i, (model, y, (errors, count, leverage)) in enumerate(zip(models, Y.T, held_out)):
+        for i, (model, y, (count, errors, leverage)) in enumerate(zip(models, Y.T, held_out)):
             model.update(variance=np.nan, dof=0.0, blank_bias=0.0, plain=True)
             model.resolved = np.array([np.nan, 0, np.sum(self._signal.readout[i] ** 2)])
             if validated:
-                scaled = errors[count - 1] / np.sqrt(cost[np.nonzero(test)[1], i])
+                scaled = errors / np.sqrt(cost[np.nonzero(test)[1], i])
                 add_cv_error(model, y, scaled, leverage, test, groups)
                 residual = self._signal.errors[:, i] / np.sqrt(cost[:, i])
                 self._compare_routes(model, residual, min(count, amounts.shape[1]) + centre, groups)
@@ -158,7 +158,7 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         spare = max(len(residual) - n_parameters, 1)
         dof = max(effective_size(residual, groups) - n_parameters, 1)
         model.resolved[:2] = residual @ residual / spare, dof
-        biased = model.blank_bias > _TOLERABLE_BIAS and model.resolved[0] < model.variance
+        biased = model.blank_bias > _TOLERABLE_BIAS and model.resolved[0] < 2 * model.variance
         model.plain = self.n_interferents == 0 or not biased
 
     def _model_signals(

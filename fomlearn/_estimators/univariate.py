@@ -203,11 +203,15 @@ class UnivariateCalibrator(Calibrator):
         return line
 
     def _choose_growth(self, c: Array, signal: Array) -> float:
+        # Identical readings, such as blanks that an integrator reports as 0, do not show the noise.
+        c, signal = np.unique(np.column_stack([c, signal]), axis=0).T
         stated = as_noise(self.signal_std) is not None
         if self.variance == "constant" or (self.variance == "auto" and (stated or len(c) < 6)):
             return 0.0
         if len(c) < 6:
-            raise ValueError(f"variance='growing' needs at least 6 standards; got {len(c)}.")
+            raise ValueError(
+                f"variance='growing' needs at least 6 distinct readings; got {len(c)}."
+            )
         intercept = bool(self.fit_intercept)
         if lines.fit_line(c, signal, np.ones(len(c)), intercept)["rss"] <= 1e-20 * signal @ signal:
             return 0.0

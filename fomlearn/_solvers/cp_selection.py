@@ -155,7 +155,13 @@ def shifted_mode(X: Array, mask: Array | None, fit: cp.Decomposition) -> int | N
     mode = 1 + int(np.argmin([variances[-1] for variances in bilinear]))
     excess = fit.rss - bilinear[mode - 1][-1] * X.size
     if variance > _SHIFT_RATIO * bilinear[mode - 1][-1] and fit.rss > 1e-4 * total:
-        return mode - 1 if _share_of_shifts(filled, fit, mode) > _SHIFT_SHARE * excess else None
+        # Peaks that move by more than their width no longer look like a derivative.
+        gross = excess > 0.02 * total
+        return (
+            mode - 1
+            if gross or _share_of_shifts(filled, fit, mode) > _SHIFT_SHARE * excess
+            else None
+        )
     for mode, variances in enumerate(bilinear if count > 1 else (), 1):
         as_good = variances[-2] < 1.02 * variance + 1e-12 * total / X.size
         if as_good and _repeats_a_profile(tensor.khatri_rao(tensor.others(fit.factors, 0, mode))):

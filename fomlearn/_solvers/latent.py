@@ -94,6 +94,24 @@ def haaland_thomas(press: Array, n_samples: int) -> int:
     return int(np.argmax(press <= press.min() * special.fdtri(n_samples, n_samples, 0.75))) + 1
 
 
+def held_out_errors(path: Path, test: Array, count: int, chosen: bool) -> tuple[Array, Array]:
+    """Errors and leverages that tell what to expect of the model with ``count`` components.
+
+    If these errors also chose the count, they flatter it. Then each fold's are taken at the count
+    that the other folds would choose, unless that flatters more.
+    """
+    own = path.errors[count - 1], path.leverage[count - 1]
+    if not chosen or len(test) < 2:
+        return own
+    fold, n = np.nonzero(test)[0], test.shape[1]
+    by_fold = np.array([np.bincount(fold, errors**2, len(test)) for errors in path.errors])
+    press = by_fold.sum(axis=1, keepdims=True) - by_fold
+    counts = np.argmax(press <= press.min(axis=0) * special.fdtri(n, n, 0.75), axis=0)
+    where = counts[fold], np.arange(len(fold))
+    nested = path.errors[where], path.leverage[where]
+    return max(own, nested, key=lambda pair: np.sum(pair[0] ** 2 / (1 + pair[1])))
+
+
 def fold_precision(X: Array, train: Array) -> Array:
     """Reciprocal variance of each autoscaled channel in each fold; zero where it is constant."""
     mask = with_full_fit(train)

@@ -42,8 +42,8 @@ def fit_growth(c: Array, signal: Array, intercept: bool) -> tuple[float, float]:
         information = np.log(line["spread"]) + intercept * np.log(weights.sum())
         return float(line["dof"] * np.log(line["rss"]) - np.log(weights).sum() + information)
 
-    # Below the lowest standard nothing is known, so there the noise may fall no more than 3 times.
-    lowest = np.abs(relative).min()
+    # It takes two readings to see noise. Below them it may fall no more than 3 times.
+    lowest = np.sort(np.abs(relative))[1]
     upper = np.log(min(1e8, 8 / lowest**2 if lowest else np.inf))
     grid = np.linspace(-7, upper, 30)
     best = grid[np.argmin([deviance(point) for point in grid])]

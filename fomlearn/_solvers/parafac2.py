@@ -50,7 +50,7 @@ def decompose(
         # PARAFAC2 leaves the sign of each run's profile open; the product with its amount is fixed.
         stacked = np.concatenate([run * each * weights for run, each in zip(elution, amounts)])
         factors = cp.standard_form([stacked * size, axes.T @ spectra])
-        n_iter, converged = len(errors), len(errors) < max_iter
+        n_iter, converged = len(errors) or max_iter, 0 < len(errors) < max_iter
     if rules:
         factors = _constrained(D, mask, start if rules.known else factors, rules)
     left = (D - tensor.compose(factors)) * (1 if mask is None else mask)

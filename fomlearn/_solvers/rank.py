@@ -19,7 +19,7 @@ GAP = 4.0
 # Energies below this share of a signal's are rounding error in single precision.
 _ROUNDING = 1e-13
 # One more factor must cut the error bound by this much to be worth its risk.
-_PARSIMONY = 1.5
+_PARSIMONY = 1.25
 
 
 def white_peak(shape: tuple[int, ...]) -> float:

@@ -1,0 +1,109 @@
+"""The choice of interferents on measured data, and on harder samples built from those data."""
+
+import warnings
+from collections import defaultdict
+from itertools import combinations, product
+
+import numpy as np
+
+import fomlearn
+from benchmarks.common import aldehydes, load, publish
+from fomlearn import metrics
+from fomlearn.preprocessing import ScatterMask
+
+MODELS = ("PARAFACCalibrator", "UPLSRBL", "NPLS", "MCRALSCalibrator", "PARAFAC2Calibrator")
+
+
+def as_measured():
+    """Label, standards, their concentrations, test samples and theirs."""
+    amino, hplc = load("amino"), load("hplc_aldehydes")
+    masked = ScatterMask(amino["emission"], amino["excitation"]).fit_transform(amino["X"])
+    for (label, X), i in product((("", amino["X"]), (", scatter masked", masked)), range(3)):
+        yield (
+            f"amino {amino['analytes'][i]}{label}",
+            X[[i]],
+            amino["Y"][[i], i],
+            X[3:],
+            amino["Y"][3:, i],
+        )
+    X, Y, standards, mixtures = aldehydes(hplc)
+    for i, rows in enumerate(standards):
+        yield f"HPLC {hplc['analytes'][i]}", X[rows], Y[rows, i], X[mixtures], Y[mixtures, i]
+
+
+def harder():
+    """As above, with the true number of interferents last. Test samples reuse no standard."""
+    amino, hplc = load("amino"), load("hplc_aldehydes")
+    X, Y = amino["X"], amino["Y"]
+    for i in range(3):
+        rest = [j for j in range(3) if j != i]
+        own = np.tensordot(Y[3:, rest] / Y[rest, rest], X[rest], 1)
+        calibration = X[[i]], Y[[i], i]
+        for label, factor in (("0.3 times", 0.3), ("3 times", 3), ("10 times", 10)):
+            test = X[3:] + (factor - 1) * own
+            yield f"amino, interferents {label}", *calibration, test, Y[3:, i], 2
+        for crop in (np.s_[:, 20:130], np.s_[:, :, :40], np.s_[:, ::3, ::3]):
+            yield "amino, cropped or thinned", X[[i]][crop], Y[[i], i], X[3:][crop], Y[3:, i], 2
+    X, Y, standards, _ = aldehydes(hplc, window=(2.2, 2.85))
+    standards.append(np.flatnonzero(hplc["Y"][:, 3] > 0))
+    X = X[:, ::2]
+    for i, held in product(range(4), (1, 2)):
+        rows, analyte = np.delete(standards[i], held), standards[i][held]
+        for count, factor in product((1, 2, 3), (0.3, 1, 3)):
+            sets = combinations([j for j in range(4) if j != i], count)
+            test = np.array(
+                [X[analyte] + factor * sum(X[standards[j][held]] for j in s) for s in sets]
+            )
+            truth = np.full(len(test), Y[analyte, i])
+            yield f"HPLC, {count} added, 0.3 to 3 times", X[rows], Y[rows, i], test, truth, count
+
+
+def figures(name, label, X, y, test):
+    if "amino" in label and "HPLC" not in label and name in MODELS[3:]:
+        return None  # landscapes have no elution profiles
+    return getattr(fomlearn, name)(1, fit_intercept=False).fit(X, y).figures_of_merit(test)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    rows = []
+    for label, X, y, test, truth in as_measured():
+        found = [figures(name, label, X, y, test) for name in MODELS]
+        cells = [
+            f"{metrics.relative_error(truth, f.prediction):.1f}% ({np.sum(f.n_interferents == 2)}/{len(truth)})"
+            if f
+            else ""
+            for f in found
+        ]
+        rows.append([label, *cells])
+    publish("validation.md", "measured interferents", ["Analyte", *MODELS], rows)
+
+    results = defaultdict(list)
+    for (label, X, y, test, truth, count), name in product(harder(), MODELS[:2] + MODELS[3:4]):
+        if found := figures(name, label, X, y, test):
+            lower, upper = found.interval()
+            inside, error = (
+                (lower <= truth) & (truth <= upper),
+                np.abs(found.prediction / truth - 1),
+            )
+            results[label, name] += zip(found.n_interferents == count, inside, found.outlier, error)
+    rows = []
+    for (label, name), outcomes in results.items():
+        right, inside, flagged, error = np.transpose(outcomes)
+        kept = flagged == 0
+        shares = right.mean(), flagged.mean(), inside[kept].mean()
+        rows.append(
+            [
+                label,
+                name,
+                len(right),
+                *(f"{s:.0%}" for s in shares),
+                f"{np.median(error[kept]):.1%}",
+            ]
+        )
+    header = ["Samples", "Estimator", "n", "Count right", "Flagged", "Covered", "Median error"]
+    publish("validation.md", "harder interferents", header, rows)
+
+
+if __name__ == "__main__":
+    main()
