@@ -59,7 +59,7 @@ def harder():
 
 
 def figures(name, label, X, y, test):
-    if "amino" in label and "HPLC" not in label and name in MODELS[3:]:
+    if label.startswith("amino") and name in MODELS[3:]:
         return None  # landscapes have no elution profiles
     return getattr(fomlearn, name)(1, fit_intercept=False).fit(X, y).figures_of_merit(test)
 
@@ -70,7 +70,8 @@ def main():
     for label, X, y, test, truth in as_measured():
         found = [figures(name, label, X, y, test) for name in MODELS]
         cells = [
-            f"{metrics.relative_error(truth, f.prediction):.1f}% ({np.sum(f.n_interferents == 2)}/{len(truth)})"
+            f"{metrics.relative_error(truth, f.prediction):.1f}% "
+            f"({np.sum(f.n_interferents == 2)}/{len(truth)})"
             if f
             else ""
             for f in found

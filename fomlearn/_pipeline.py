@@ -164,6 +164,8 @@ def _prepare(model: Any, signal_std: Any) -> tuple[list[Any], Calibrator]:
 
 
 def _needs_y(step: Any) -> bool:
+    if hasattr(step, "score_func"):  # univariate selectors, whose tags do not say so
+        return True
     return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
 
 

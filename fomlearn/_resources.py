@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from fomlearn._optional import require
 
 #: Cells handled at a time. Small enough for the processor's cache, large enough to batch.
-BLOCK_CELLS = 2**19
+BLOCK_CELLS = 2**17
 
 
 def blocks(n_items: int, cells_each: int, limit: int = BLOCK_CELLS) -> list[slice]:

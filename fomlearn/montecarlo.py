@@ -70,8 +70,9 @@ def sensitivity(
     >>> from fomlearn.datasets import make_spectra
     >>> data = make_spectra(random_state=0)
     >>> ridge = Ridge(alpha=0.01).fit(data.X_cal, data.y_cal)
-    >>> sensitivity(ridge, data.X_test[:1], 0.001, n_draws=20000).round(1)
-    array([2.5])
+    >>> found = sensitivity(ridge, data.X_test[:1], 0.001, n_draws=20000)
+    >>> np.allclose(found, 1 / np.linalg.norm(ridge.coef_), rtol=0.02)
+    True
     """
     check_count(n_draws, "n_draws", 2, auto=False)
     if not (isinstance(signal_std, int | float | np.number) and 0 < signal_std < np.inf):
@@ -87,7 +88,7 @@ def sensitivity(
         for (i, part), seed in zip(jobs, _seeds(random_state, len(jobs)))
     )
     sums = np.zeros((len(centre), 2, *centre.shape[1:]))
-    for (i, _), moments in zip(jobs, run(_moments, arguments, len(jobs), n_jobs, verbose)):
+    for moments, (i, _) in zip(run(_moments, arguments, len(jobs), n_jobs, verbose), jobs):
         sums[i] += moments
     with np.errstate(divide="ignore"):
         return signal_std / np.sqrt((sums[:, 1] - sums[:, 0] ** 2 / n_draws) / (n_draws - 1))

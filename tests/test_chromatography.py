@@ -24,7 +24,13 @@ def test_mixed_stock_stays_at_the_noise_floor(shift, noise):
     with pytest.warns(AmbiguityWarning, match="order of their peaks"):
         model = MCRALSCalibrator(3).fit(d.X_cal, d.Y_cal)
     assert model.lack_of_fit_ == pytest.approx(metrics.lack_of_fit(d.X_cal, d.X_cal_true), rel=0.02)
-    assert min(np.corrcoef(s, y)[0, 1] ** 2 for s, y in zip(model.scores_.T, d.Y_cal.T)) > 0.9999
+    areas = d.X_cal.sum(axis=1) @ np.linalg.pinv(d.spectra[0]).T
+    found, with_true_spectra = (
+        max(1 - np.corrcoef(s, d.y_cal)[0, 1] ** 2 for s in scores.T)
+        for scores in (model.scores_, areas)
+    )
+    # At 1% noise, even the true spectra can leave r^2 just below 0.9999.
+    assert found < max(1e-4, 1.1 * with_true_spectra)
     similar = np.abs(model.profiles_[1].T @ d.spectra[0]) / np.linalg.norm(d.spectra[0], axis=0)
     assert similar.max(axis=0).min() > 0.995
 
@@ -152,3 +158,10 @@ def test_aldehydes(measured, analyte, n_background):
     model = MCRALSCalibrator(1 + n_background, n_background=n_background, fit_intercept=False)
     model.fit(X[standards[analyte]], Y[standards[analyte], analyte])
     assert_allclose(model.predict(X[mixtures]), Y[mixtures, analyte], rtol=0.12)
+
+
+def test_parafac2_warns_when_peaks_shift_against_each_other():
+    d = make_chromatograms(shift=0.05, levels=LEVELS, random_state=0)
+    with pytest.warns(AmbiguityWarning), pytest.warns(ModelWarning) as caught:
+        PARAFAC2Calibrator(max_iter=100).fit(d.X_cal, d.Y_cal)
+    assert any("Use MCRALSCalibrator" in str(each.message) for each in caught)

@@ -225,11 +225,12 @@ def test_replicates_count_as_far_as_their_errors_differ(name):
     groups = np.repeat(np.arange(12), 3)
     own, shared = rng.normal(0, 0.002, (2, 36, *c.X.shape[1:]))
 
-    def dof(X):
-        return c.model.fit(X, c.y[groups], groups=groups).figures_of_merit(X[:1]).dof.min()
-
-    assert dof(c.X[groups] + own) > 18
-    assert dof(c.X[groups] + shared[groups] + 0.01 * own) < 12
+    independent, alike = (
+        c.model.fit(X, c.y[groups], groups=groups).figures_of_merit(X[:1])
+        for X in (c.X[groups] + own, c.X[groups] + shared[groups] + 0.01 * own)
+    )
+    assert independent.dof.min() > 18 and alike.dof.max() < 12
+    assert np.all(alike.std > 0.4 * independent.std)
 
 
 @multiway

@@ -207,3 +207,23 @@ def test_many_standards_use_ten_folds_in_any_order():
     forward, backward = (PLSRegressor().fit(d.X_cal[::s], d.y_cal[::s]) for s in (1, -1))
     assert_allclose(forward.lod_interval_, backward.lod_interval_)
     assert forward.lod_interval_[0] == pytest.approx(3.29 * 0.005 / d.sensitivity, rel=0.15)
+
+
+@pytest.mark.parametrize("kind", [PLSRegressor, PCRRegressor])
+@pytest.mark.parametrize("options", [{"cv": 5}, {"scale": True}, {"n_components": 4}])
+def test_gram_matrices_give_the_same_fit_as_scores(kind, options, monkeypatch):
+    d = datasets.make_spectra(3000, 50, random_state=0)
+    test = d.X_test + np.linspace(0, 0.02, 50)[:, None] * np.sin(np.arange(100))
+    fast = kind(**options).fit(d.X_cal, d.y_cal).figures_of_merit(test)
+    monkeypatch.setattr("fomlearn._solvers.latent.LARGE", np.inf)
+    slow = kind(**options).fit(d.X_cal, d.y_cal).figures_of_merit(test)
+    assert_allclose([fast.prediction, fast.lod], [slow.prediction, slow.lod], rtol=1e-6)
+    assert np.array_equal(fast.outlier, slow.outlier) and 0 < fast.outlier.mean() < 1
+
+
+def test_tall_noise_free_data_keep_their_rank():
+    d = datasets.make_spectra(3000, 5, signal_std=0, random_state=0)
+    with pytest.warns(ModelWarning, match="only 3 components"):
+        found = PLSRegressor(5).fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test)
+    assert_allclose(found.prediction, d.y_test, atol=1e-8)
+    assert not found.outlier.any()

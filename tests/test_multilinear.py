@@ -1,4 +1,4 @@
-"""PARAFAC, U-PLS and N-PLS against explicit formulas, noise addition, tensorly and measured data."""
+"""PARAFAC, U-PLS and N-PLS against formulas, noise addition, tensorly and measured data."""
 
 import numpy as np
 import pytest
@@ -132,13 +132,14 @@ def test_decomposition_equals_tensorlys(shape):
 
 
 def test_core_consistency_equals_the_least_squares_core():
-    d = datasets.make_chromatograms((20, 8), 8, shift=0.05, spectra="broad", random_state=0)
-    with pytest.warns(ModelWarning):
-        model = PARAFACCalibrator(2, tol=1e-14).fit(d.X_cal, d.Y_cal)
+    d = datasets.make_chromatograms(
+        (20, 8), 8, n_components=3, noise=0.02, spectra="broad", random_state=0
+    )
+    model = PARAFACCalibrator(3, tol=1e-14).fit(d.X_cal, d.Y_cal)
     weights, factors = model.cp_tensor_
     design = tensorly.tenalg.kronecker([factor * np.cbrt(weights) for factor in factors])
-    core = np.linalg.lstsq(design, d.X_cal.ravel())[0] - [1, 0, 0, 0, 0, 0, 0, 1]
-    assert_allclose(100 - model.core_consistency_, 100 * core @ core / 2, rtol=1e-4)
+    core = np.linalg.lstsq(design, d.X_cal.ravel())[0] - (np.arange(27) % 13 == 0)
+    assert_allclose(100 - model.core_consistency_, 100 * core @ core / 3, rtol=1e-4)
 
 
 @kinds
@@ -213,3 +214,13 @@ def test_four_way_kinetic_set_decomposes():
     assert_allclose(
         model.lack_of_fit_, metrics.lack_of_fit(X, model.cp_tensor_.to_tensor()), rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_noise_in_a_large_basis_is_not_taken_for_an_interferent(gaps):
+    d = datasets.make_multilinear((60, 50, 20), 6, 4, signal_std=0.05, random_state=0)
+    band = scatter_band((60, 50, 20)) & gaps
+    X, test = (np.where(band, np.nan, each) for each in (d.X_cal, d.X_test))
+    found = UPLSRBL().fit(X, d.y_cal).figures_of_merit(test)
+    assert not found.n_interferents.any()
+    assert_allclose(found.prediction, d.y_test, atol=0.01)

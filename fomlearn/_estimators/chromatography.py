@@ -80,7 +80,9 @@ class RunCalibrator(DecompositionCalibrator):
         areas = np.array([profile.sum(axis=0) for profile in profiles])
         mixing = self._cross_talk(areas, Y, np.mean(norms, axis=0))
         self._spectra = self._spectra @ np.linalg.inv(mixing)
-        self._learn_peaks([profile @ mixing.T for profile in profiles])
+        profiles = [profile @ mixing.T for profile in profiles]
+        self._inverse_gram = tensor.inverse_gram(np.concatenate(profiles))
+        self._learn_peaks(profiles)
 
         k, length = Y.shape[1], int(np.median(lengths))
         self._sample_shape = (length, *D.shape[1:])
@@ -176,6 +178,7 @@ class RunCalibrator(DecompositionCalibrator):
     def _separate(self, sample: Array) -> tuple[Separation, rank.Residuals]:
         wanted, most = self._counts()
         run, k = self._run(sample, 0 if wanted == 0 else most), len(self.analytes_)
+        run.inverse_gram = self._inverse_gram
 
         def cost(count: int, _: Array) -> Array:
             found = run.separate(count)

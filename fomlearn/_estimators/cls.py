@@ -9,7 +9,7 @@ from fomlearn._estimators.base import Calibrator, calibration_errors
 from fomlearn._estimators.folds import make_folds
 from fomlearn._figures import outliers
 from fomlearn._figures.noise import as_noise, cell_std
-from fomlearn._figures.uncertainty import Linearization, effective_size, effective_variance
+from fomlearn._figures.uncertainty import Linearization, effective_variance, residual_variance
 from fomlearn._solvers import weighting
 from fomlearn._typing import Array
 from fomlearn._validation import as_float, proportional_sets, warn
@@ -126,8 +126,7 @@ class CLSRegressor(Calibrator):
                 ]
             )
         elif spare:
-            variance = np.sum(errors**2, axis=0) / spare
-            dof = np.array([max(effective_size(e, groups) - rank, 1) for e in errors.T])
+            variance, dof = np.transpose([residual_variance(e, groups, rank) for e in errors.T])
         else:
             variance, dof = np.full(k, np.nan), np.zeros(k)
         self._set_residual_limit(X, residual, spare, held_out)

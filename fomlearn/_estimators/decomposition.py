@@ -9,7 +9,7 @@ from sklearn.utils import Bunch, check_random_state
 
 from fomlearn._estimators.base import calibration_errors
 from fomlearn._estimators.multiway import MultiwayCalibrator
-from fomlearn._figures.uncertainty import effective_size
+from fomlearn._figures.uncertainty import residual_variance
 from fomlearn._solvers import cp, tensor
 from fomlearn._solvers.line import fit_line, line_leverage
 from fomlearn._solvers.resolution import Resolved
@@ -196,8 +196,7 @@ class DecompositionCalibrator(MultiwayCalibrator):
 
     def _without_dead(self, found: cp.Decomposition) -> None:
         """Drop components that the constraints have made zero."""
-        size = np.prod([np.linalg.norm(factor, axis=0) for factor in found.factors], axis=0)
-        alive = size > 1e-9 * size.max()
+        alive = cp.alive(found.factors)
         if alive.sum() < len(self.analytes_):
             raise ValueError(
                 f"Under the constraints only {alive.sum()} components are not zero, fewer than "
@@ -233,11 +232,12 @@ class DecompositionCalibrator(MultiwayCalibrator):
             if not line["slope"]:
                 raise ValueError(f"No component varies with analyte '{name}'. Check X and y.")
             residual = scores[:, i] - line["intercept"] - line["slope"] * c
-            free = line["dof"] - extra
+            spread, free = residual_variance(
+                residual / np.sqrt(cost[:, i]), groups, 1 + intercept + extra
+            )
             self._lines.append(line)
-            variance.append(line["rss"] / max(free, 1) * (1 + extra / len(c)) / line["slope"] ** 2)
-            size = effective_size(residual / np.sqrt(cost[:, i]), groups)
-            dof.append(max(free - (len(c) - size), 1) if free >= 2 else 0)
+            variance.append(spread * (1 + extra / len(c)) / line["slope"] ** 2)
+            dof.append(free if line["dof"] - extra >= 2 else 0)
             if unexplained[i, i] > 0.1:
                 warn(
                     f"No component follows analyte '{name}' well (r^2 = "

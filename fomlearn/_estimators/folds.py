@@ -4,7 +4,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import GroupKFold, check_cv
 
 from fomlearn._resources import check_memory
 from fomlearn._typing import Array
@@ -29,6 +28,8 @@ def make_folds(cv: Any, X: Array, Y: Array, groups: Array | None) -> tuple[Array
             fold = (np.argsort(np.lexsort(keys)) % _N_FOLDS)[fold]
         test = fold == np.arange(fold.max() + 1)[:, None]
         return ~test, test
+    from sklearn.model_selection import GroupKFold, check_cv  # slow to import
+
     splitter = GroupKFold(cv) if groups is not None and isinstance(cv, Integral) else check_cv(cv)
     n_folds = splitter.get_n_splits(X, Y, groups)
     check_memory(

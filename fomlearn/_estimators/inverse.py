@@ -91,8 +91,7 @@ class InverseCalibrator(LatentCalibrator):
             add_cv_error(model, y, errors, leverage, test, groups)
             model.weights = weights
             model.rmsecv = np.sqrt(np.mean(path.errors**2, axis=1))
-            model.held_out = latent.held_out_residuals(small, path.scores[:, :count], train, test)
-            model.held_out /= 1 + path.leverage[count - 1]
+            model.held_out = path.residuals(count) / (1 + path.leverage[count - 1])
             models.append(model)
         return models
 
@@ -118,10 +117,8 @@ class InverseCalibrator(LatentCalibrator):
             model.leverage_limit = lowest + max(
                 leverage_limit(n, count - 1), 3 * (highest - lowest) + 1e-6 * (1 + lowest)
             )
-            left = (centred @ model.rotations) @ model.loadings
-            left -= centred
             dof = (n - count - 1) * (n_channels - constant.sum() - count)
-            total = np.einsum("ij,ij->j", left, left) @ scale**2
+            total = max(np.sum(spread**2) * (n - 1) - np.sum((model.loadings * scale) ** 2), 0)
             residual_variance.append(total / dof if dof > 0 else np.nan)
             residual_dof.append(dof)
             self._warn_of_shrinkage(i, model)

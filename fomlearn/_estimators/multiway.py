@@ -117,7 +117,7 @@ class MultiwayCalibrator(Calibrator):
         ``spent`` is the share of each standard's degrees of freedom that the basis took.
         """
         amounts, cost, left, residuals = [], [], [], []
-        for rows in blocks(len(X), self._signal.basis.size):
+        for rows in blocks(len(X), self._signal.basis.size, 2**20):
             problem = self._problem(X[rows])
             fit = rml.fit_without_interferents(problem)
             amounts.append(fit.amounts)
@@ -130,7 +130,9 @@ class MultiwayCalibrator(Calibrator):
         coloured = self._remember_residuals(summary, leverage)["structured"]
         keep = coloured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT
         self._signal.residuals = np.concatenate(residuals) if keep else None
-        return np.concatenate(amounts), np.concatenate(cost)
+        stacked = np.concatenate(amounts)
+        self._signal.inverse_gram = tensor.inverse_gram(stacked)
+        return stacked, np.concatenate(cost)
 
     def _follow_coloured_noise(self, linear: Linearization) -> None:
         """Replace the white-noise price of interferents by the one that the standards show.
@@ -157,7 +159,12 @@ class MultiwayCalibrator(Calibrator):
         if not model.known.all():
             X = np.where(model.known, X, np.nan)
         return rml.Problem(
-            *tensor.split_missing(X), model.basis, model.spaces, self.max_iter, self.tol
+            *tensor.split_missing(X),
+            model.basis,
+            model.spaces,
+            self.max_iter,
+            self.tol,
+            model.get("inverse_gram"),
         )
 
     def _resolve(self, X: Array) -> list[Resolved]:

@@ -16,7 +16,7 @@ from fomlearn._estimators.latent import (
 )
 from fomlearn._estimators.multiway import MultiwayCalibrator
 from fomlearn._figures.noise import squared_norm
-from fomlearn._figures.uncertainty import Linearization, effective_size
+from fomlearn._figures.uncertainty import Linearization, residual_variance
 from fomlearn._solvers import (
     cp_selection,
     gauss_newton,
@@ -121,10 +121,10 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         self._store(models, mean)
         self.rmsecv_ = self._padded(curves, np.nan) * (1 if validated else np.nan)
 
-        amounts, cost = self._model_signals(X, centred, known, validated)
+        amounts, cost = self._model_signals(X, Y, centred, known, groups)
         self._signal.errors = amounts @ self._signal.readout.T + stacked(models, "y_mean") - Y
         for i, (model, y, (count, errors, leverage)) in enumerate(zip(models, Y.T, held_out)):
-            model.update(variance=np.nan, dof=0.0, blank_bias=0.0, plain=True)
+            model.update(variance=np.nan, dof=0.0, blank_bias=0.0, plain=self.n_interferents == 0)
             model.resolved = np.array([np.nan, 0, np.sum(self._signal.readout[i] ** 2)])
             if validated:
                 scaled = errors / np.sqrt(cost[np.nonzero(test)[1], i])
@@ -155,14 +155,12 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         Noise in the standards shrinks the plain regression towards the mean. The fit to the basis
         is corrected for that, so the plain cross-validated error would overstate its error.
         """
-        spare = max(len(residual) - n_parameters, 1)
-        dof = max(effective_size(residual, groups) - n_parameters, 1)
-        model.resolved[:2] = residual @ residual / spare, dof
+        model.resolved[:2] = residual_variance(residual, groups, n_parameters)
         biased = model.blank_bias > _TOLERABLE_BIAS and model.resolved[0] < 2 * model.variance
-        model.plain = self.n_interferents == 0 or not biased
+        model.plain |= not (biased or model.get("on_basis"))
 
     def _model_signals(
-        self, X: Array, centred: Array, known: Array, validated: bool
+        self, X: Array, Y: Array, centred: Array, known: Array, groups: Array | None
     ) -> tuple[Array, Array]:
         """Find the basis of the standards' signals, and describe what it leaves.
 
@@ -171,38 +169,62 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         its variance relative to a complete standard's.
         """
         (n, _), shape, centre = centred.shape, X.shape[1:], bool(self.fit_intercept)
+        validated, distinct = n >= 3, centred[:, known]
+        if groups is not None:  # replicates can share their noise, which is no compound
+            members = groups == np.arange(groups.max() + 1)[:, None]
+            distinct = members @ distinct / np.sqrt(members.sum(axis=1, keepdims=True))
+        spare = len(distinct) - centre
         if validated:
-            before_gap, above_noise = subspace.signal_rank(centred[:, known], centre)
+            before_gap, above_noise = subspace.signal_rank(distinct, centre)
             count = max(before_gap, min(int(np.max(self.n_components_)), above_noise))
-            count = max(min(count, n - centre - 1, int(known.sum())), 1)
+            count = max(min(count, spare - 1, int(known.sum())), 1)
             scores = tensor.principal_axes(centred, count)[1]
-            basis, sizes = tensor.unit_columns(centred.T @ scores)
-            leverage = np.minimum(np.vecdot(scores, scores) + centre / n, 0.9)
+            signals = scores.T @ centred
+            left = max(tensor.total(centred) - tensor.total(signals), 0)
+            noise = left / max((n - centre - count) * known.sum(), 1)
+            signals = np.where(known, signals, np.nan).reshape(count, *shape)
+            signals, noisy = subspace.denoise(signals, noise)
+            own = np.vecdot(scores, scores)
+            spent, leverage = np.minimum(np.outer([noisy, 1], own) + centre / n, 0.9)
         else:  # one or two standards are their own basis, noise and all, unless it is multilinear
             standards = cp_selection.Standards(
                 *tensor.split_missing(X), np.random.default_rng(0), self.max_iter, self.tol
             )
             found = standards.choose(1, 6).factors if n > 1 else standards.fit(1).factors
             count = min(found[0].shape[1], n)
-            signals = tensor.compose(found).reshape(n, -1) * known
-            basis = tensor.principal_axes(signals.T, count)[1]
-            sizes, leverage = np.linalg.norm(signals @ basis, axis=0), np.zeros(n)
-        basis = np.ascontiguousarray(basis.T)
+            signals, leverage = tensor.compose(found).reshape(n, -1) * known, np.zeros(n)
+            spent = leverage
+        _, sizes, basis = np.linalg.svd(signals.reshape(len(signals), -1), full_matrices=False)
+        sizes, basis = sizes[:count], basis[:count]
+        amounts = centred @ basis.T
+        if self.n_components == "auto" and self.n_interferents != 0 and spare - count >= 2:
+            self._mend_underfits(centred, Y, basis)
+        for model in self._models:
+            model.basis_scores = np.linalg.lstsq(amounts, centred @ model.rotations)[0]
         signals = np.vstack([basis * sizes[:, None], self._x_mean * np.sqrt(n)])
         self._signal = Bunch(
             basis=basis.reshape(count, *shape),
             spaces=subspace.mode_spaces(signals.reshape(-1, *shape), count),
             offset=self._x_mean.reshape(shape) if centre else None,
             known=known.reshape(shape),
-            readout=np.atleast_2d(self.coef_) @ basis.T,
+            readout=np.array([model.basis_scores @ model.y_loadings for model in self._models]),
             noise_share=None,
         )
-        for model in self._models:
-            model.basis_scores = basis @ model.rotations
-        cost = self._fit_standards(X, leverage, leverage)[1]
+        cost = self._fit_standards(X, spent, leverage)[1]
         if validated:
-            self._signal.noise_share = self._standards["variance"] / np.maximum(sizes, 1e-150) ** 2
-        return centred @ basis.T, cost
+            self._signal.noise_share = (
+                noisy * self._standards["variance"] / np.maximum(sizes, 1e-150) ** 2
+            )
+        return amounts, cost
+
+    def _mend_underfits(self, centred: Array, Y: Array, basis: Array) -> None:
+        """Regress on the basis itself where noise hid a needed component from cross-validation."""
+        for i, y in enumerate(Y.T):
+            own, full = self._models[i], latent_model(centred, y, basis, bool(self.fit_intercept))
+            left = [np.sum((y - m.y_mean) ** 2) - m.y_loadings @ m.y_loadings for m in (own, full)]
+            if len(own.y_loadings) < len(basis) and left[0] > 10 * left[1]:
+                self._models[i] = Bunch(**full, on_basis=True)
+        self._store(self._models, self._x_mean)
 
     def _takes_plain_route(self, X: Array, group: Resolved) -> Array:
         """Complete samples without interferents get the ordinary regression, if it is unbiased."""

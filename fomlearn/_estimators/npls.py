@@ -25,8 +25,8 @@ class NPLS(MultiwayPLS):
     def _path(
         self, X: Array, y: Array, train: Array, test: Array, most: int, **options: bool
     ) -> latent.Path:
-        def next_weights(_: int, residual: Array) -> Array:
-            covariance = (residual @ X).reshape(-1, *self._sample_shape)
-            return tensor.compose(tensor.best_rank_one(covariance)).reshape(len(residual), -1)
+        def next_weights(_: int, covariance: Array) -> Array:
+            profiles = tensor.best_rank_one(covariance.reshape(-1, *self._sample_shape))
+            return tensor.compose(profiles).reshape(covariance.shape)
 
         return latent.score_path(X, y, train, test, next_weights, most, **options)

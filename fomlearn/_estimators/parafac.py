@@ -1,9 +1,10 @@
 """Calibration by parallel factor analysis."""
 
+from typing import Any
+
 import numpy as np
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
-from tensorly.cp_tensor import CPTensor
 
 from fomlearn._estimators.decomposition import DecompositionCalibrator
 from fomlearn._solvers import cp, cp_selection, rml, tensor
@@ -47,7 +48,9 @@ class PARAFACCalibrator(DecompositionCalibrator):
     """
 
     @property
-    def cp_tensor_(self) -> CPTensor:
+    def cp_tensor_(self) -> Any:
+        from tensorly.cp_tensor import CPTensor  # slow to import, and needed only here
+
         check_is_fitted(self)
         scores, weights = tensor.unit_columns(self.scores_)
         return CPTensor((weights, [scores, *(profile.copy() for profile in self.profiles_)]))
@@ -60,7 +63,6 @@ class PARAFACCalibrator(DecompositionCalibrator):
         factors = [factor[:, order] for factor in found.factors]
         self.profiles_ = factors[1:]
         self.core_consistency_ = cp.core_consistency(data, mask, factors)
-        self._warn_of_shifts(data, mask, found)
 
         measured: Array = np.asarray(~np.isnan(X).all(axis=0))
         known = [
@@ -76,6 +78,7 @@ class PARAFACCalibrator(DecompositionCalibrator):
         )
         spent = rml.n_parameters(X.shape[1:], self.n_components_) / np.sum(~np.isnan(X))
         scores, cost = self._fit_standards(X, spent)
+        self._warn_of_shifts(data, mask, found)
 
         typical = self._problem(np.where(measured, 0.0, np.nan)[None])
         fit = rml.fit_without_interferents(typical)
@@ -112,7 +115,7 @@ class PARAFACCalibrator(DecompositionCalibrator):
         return float(self._line_errors(scores, Y).min(axis=1).max()) if len(Y) > 3 else 0.0
 
     def _warn_of_shifts(self, X: Array, mask: Array | None, found: cp.Decomposition) -> None:
-        mode = cp_selection.shifted_mode(X, mask, found)
+        mode = cp_selection.shifted_mode(X, mask, found, bool(self._standards["structured"]))
         if mode is not None:
             better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
             warn(

@@ -1,8 +1,12 @@
 """Calibration by PARAFAC2."""
 
+import numpy as np
+
 from fomlearn._estimators.chromatography import BilinearRunCalibrator
 from fomlearn._solvers import cp, parafac2
 from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import ModelWarning
 
 
 class PARAFAC2Calibrator(BilinearRunCalibrator):
@@ -39,7 +43,21 @@ class PARAFAC2Calibrator(BilinearRunCalibrator):
         self, D: Array, mask: Array | None, rules: cp.Constraints, count: int, Y: Array
     ) -> cp.Decomposition:
         seed = int(self._rng().integers(2**31))
-        return parafac2.decompose(D, mask, rules, count, seed, self.max_iter, self.tol)
+        found = parafac2.decompose(D, mask, rules, count, seed, self.max_iter, self.tol)
+        spectra = found.factors[1]
+        typical = D.sum(axis=0)
+        if _negative_share(typical).max() < 1e-3 and _negative_share(spectra).max() > 0.02:
+            warn(
+                "PARAFAC2 gave partly negative spectra for positive signals, so it has mixed the "
+                "compounds. That happens when peaks shift against each other, or not at all. Use "
+                "MCRALSCalibrator.",
+                ModelWarning,
+            )
+        return found
 
     def _ambiguity_rules(self) -> tuple[bool, bool]:
         return True, True  # without any constraint the range would have no bounds
+
+
+def _negative_share(profiles: Array) -> Array:
+    return np.sum(np.minimum(profiles, 0) ** 2, axis=0) / (np.sum(profiles**2, axis=0) + 1e-300)

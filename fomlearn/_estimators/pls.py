@@ -37,9 +37,11 @@ class PLSRegressor(InverseCalibrator):
     """
 
     def _next_weights(self, X: Array, train: Array, most: int) -> latent.NextWeights:
-        return latent.pls_weights(X, self._precision(X, train))
+        return latent.pls_weights(self._precision(X, train))
 
     def _final_weights(self, X: Array, y: Array, weights: Array) -> Array:
+        if X.size > latent.LARGE:  # it would take longer to find these weights again
+            return weights
         # PLSRegression has absolute thresholds, so it gets data of unit size.
         pls = PLSRegression(len(weights), scale=False, copy=False)
         found = pls.fit(X / np.linalg.norm(X), (y - y.mean()) / y.std()).x_weights_.T

@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 from fomlearn._estimators.base import Calibrator, calibration_errors
 from fomlearn._figures.noise import as_noise
 from fomlearn._figures.outliers import rounding_floor, white_residual_limit
-from fomlearn._figures.uncertainty import Budget, Linearization, effective_size
+from fomlearn._figures.uncertainty import Budget, Linearization, residual_variance
 from fomlearn._solvers import line as lines
 from fomlearn._typing import Array
 from fomlearn._validation import as_groups, check_design, warn
@@ -198,7 +198,7 @@ class UnivariateCalibrator(Calibrator):
             line.information = lines.growth_information(c, growth, hat) * line.dof
         if groups is not None and line.dof > 0:
             residual = (signal - line.intercept - line.slope * c) * np.sqrt(weights)
-            line.dof = max(effective_size(residual, groups) - 1 - intercept, 1.0)
+            line.variance, line.dof = residual_variance(residual, groups, 1 + intercept)
             line.lack_of_fit = np.full(2, np.nan)  # repeated readings are not pure error
         return line
 

@@ -25,7 +25,7 @@ class UPLSRBL(MultiwayPLS):
         self, X: Array, y: Array, train: Array, test: Array, most: int, **options: bool
     ) -> latent.Path:
         small, basis = latent.compress(X)
-        weights = latent.pls_weights(small, 1.0)
+        weights = latent.pls_weights(1.0)
         path = latent.score_path(small, y, train, test, weights, most, **options)
         if basis is not None and path.weights.size:
             path.weights = path.weights @ basis

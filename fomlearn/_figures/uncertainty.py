@@ -119,6 +119,15 @@ def effective_size(errors: Array, groups: Array | None) -> float:
     return float(errors.size / (1 + correlation**2 * pairs / errors.size))
 
 
+def residual_variance(
+    residuals: Array, groups: Array | None, n_parameters: float
+) -> tuple[float, float]:
+    """Error variance from the residuals of a least-squares fit, and its dof."""
+    size = effective_size(residuals, groups)
+    dof = max(size - n_parameters, 1.0)
+    return float(np.mean(residuals**2) * size / dof), dof
+
+
 def effective_variance(
     errors: Array, leverage: Array, rows: Array, groups: Array | None, n_parameters: int
 ) -> tuple[float, float]:

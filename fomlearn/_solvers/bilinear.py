@@ -3,7 +3,7 @@
 import numpy as np
 
 from fomlearn._solvers import tensor
-from fomlearn._solvers.gauss_newton import Fit, combine
+from fomlearn._solvers.gauss_newton import Fit, residual
 from fomlearn._typing import Array
 
 
@@ -43,7 +43,7 @@ def minimize(X: Array, basis: Array, amounts: Array, rank: int, max_iter: int, t
     """Alternate a step of subspace iteration with a Gauss-Newton step on the amounts."""
     batch, gram = len(X), _gram(basis[None])
     # Working on what the start leaves keeps the sums of squares below free of cancellation.
-    start, X = amounts, X - combine(amounts, basis)
+    start, X = amounts, residual(X, None, basis, amounts, [np.empty((0, 0, 0))])
     total = tensor.energy(X)
     products = X.reshape(batch, -1) @ basis.reshape(len(basis), -1).T
     floor = 1e-14 * total + 1e-26 * np.vecdot(start @ gram[0], start)

@@ -41,18 +41,17 @@ def nnls(gram: Array, right: Array, allowed: Array | None = None) -> Array:
 def solve_subsets(gram: Array, right: Array, free: Array) -> Array:
     """Least squares on each row's free entries, with the others zero."""
     k = right.shape[1]
+    if gram.ndim == 2 and free.all():
+        return right @ solve_psd(gram, np.eye(k))
     subsets, which = free, None
-    if gram.ndim == 2 and k < 60:  # rows with the same subset share one inverse
-        _, first, which = np.unique(
-            free @ 2 ** np.arange(k), return_index=True, return_inverse=True
-        )
-        subsets = free[first]
+    if gram.ndim == 2 and 2**k <= len(free):  # rows with the same subset share one inverse
+        bits = 2 ** np.arange(k)
+        subsets, which = np.arange(2**k)[:, None] & bits > 0, free @ bits
     both = subsets[:, :, None] & subsets[:, None, :]
     padded = np.where(both, gram, np.eye(k))
     if which is None:
         return solve_psd(padded, (right * free)[..., None])[..., 0]
-    inverse = solve_psd(padded, np.eye(k)) * both
-    return np.einsum("nij,nj->ni", inverse[which], right)
+    return np.einsum("nij,nj->ni", (solve_psd(padded, np.eye(k)) * both)[which], right)
 
 
 def unimodal(values: Array, lengths: Array | None = None, weights: Array | None = None) -> Array:

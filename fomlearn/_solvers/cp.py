@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from tensorly.tenalg import mode_dot, multi_mode_dot
 
 from fomlearn._solvers import gauss_newton, tensor
 from fomlearn._solvers.constraints import update_columns
@@ -42,7 +41,7 @@ def compress(X: Array, size: int) -> tuple[Array, list[Array]]:
     core, bases = X, [np.empty(0)] * X.ndim
     for mode in np.argsort(X.shape, kind="stable"):
         bases[mode] = tensor.principal_axes(tensor.unfold(core, mode, X.ndim), size)[1]
-        core = mode_dot(core, bases[mode].T, mode)
+        core = tensor.mode_product(core, bases[mode].T, mode)
     return core, bases
 
 
@@ -50,7 +49,7 @@ def fill_missing(X: Array, mask: Array, rank: int) -> Array:
     """Missing cells from a low-rank Tucker model: enough for a start."""
     filled = X
     for size in np.repeat(np.arange(1, rank + 1), 3):
-        filled = np.where(mask > 0, X, multi_mode_dot(*compress(filled, int(size))))
+        filled = np.where(mask > 0, X, tensor.multiply_modes(*compress(filled, int(size))))
     return filled
 
 
@@ -144,7 +143,9 @@ def _eigen_start(core: Array, rank: int) -> list[Array] | None:
     else:
         vectors = np.linalg.eig(pencil[..., 1] @ np.linalg.pinv(pencil[..., 0]))[1]
     vectors = vectors.real + vectors.imag  # a conjugate pair becomes two real directions
-    rest = mode_dot(np.take(core, range(rank), order[0]), np.linalg.pinv(vectors), order[0])
+    rest = tensor.mode_product(
+        np.take(core, range(rank), order[0]), np.linalg.pinv(vectors), order[0]
+    )
     profiles = tensor.rank_one(np.moveaxis(rest, order[0], 0), 2)[1]
     starts = [profile[:, :, 0].T[None] for profile in profiles]
     starts.insert(order[0], np.pad(vectors, ((0, core.shape[order[0]] - rank), (0, 0)))[None])
@@ -190,7 +191,7 @@ def alternate(
     for column, profile in rules.known.items():
         factors[last][:, column], free[column] = profile / np.linalg.norm(profile), False
     best, stalled, n_iter = Decomposition(factors, np.inf, 0, False), 0, 0
-    while n_iter < max_iter and stalled < (3 if any(rules.unimodal) else 1):
+    while n_iter < max_iter and stalled < (2 if any(rules.unimodal) else 1):
         n_iter += 1
         for mode in range(X.ndim):
             gram, right = tensor.row_grams(factors, mode, mask), tensor.contract(X, factors, mode)
@@ -219,8 +220,16 @@ def core_consistency(X: Array, mask: Array | None, factors: list[Array]) -> floa
     rank = factors[0].shape[1]
     left = X - tensor.compose(factors)
     left = left if mask is None else left * mask
-    excess = multi_mode_dot(left, [np.linalg.pinv(f, rtol=1e-10) for f in _balanced(factors)])
+    excess = tensor.multiply_modes(
+        left, [np.linalg.pinv(f, rtol=1e-10) for f in _balanced(factors)]
+    )
     return float(100 * (1 - tensor.total(excess) / rank))
+
+
+def alive(factors: list[Array]) -> Array:
+    """Which components are not zero."""
+    size = np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
+    return size > 1e-9 * size.max()
 
 
 def congruence(factors: list[Array]) -> Array:

@@ -1,16 +1,16 @@
 """Choosing and checking a PARAFAC model of the standards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from fomlearn._solvers import cp, rank, tensor
+from fomlearn._solvers import cp, mcr, rank, tensor
 from fomlearn._typing import Array
 
 _MOST_AUTO = 10
-_SEARCH_ITERATIONS = 100
+_SEARCH_ITERATIONS, _SEARCH_TOL = 50, 1e-4
 # PARAFAC's model is wrong if it leaves this many times the variance that a bilinear one leaves.
 _SHIFT_RATIO = 1.5
 # Shifts are to blame, and not scatter or the like, if they explain this share of the excess.
@@ -33,10 +33,14 @@ class Standards:
             self._compressed = {count: cp.Compressed.of(self.X, self.mask, count)}
         return self._compressed[count]
 
-    def fit(self, count: int, max_iter: int | None = None) -> cp.Decomposition:
-        max_iter = min(max_iter or self.max_iter, self.max_iter)
+    def fit(self, count: int) -> cp.Decomposition:
         small = self._compress(count)
-        return cp.decompose(self.X, self.mask, small, count, self.rng, max_iter, self.tol)
+        return cp.decompose(self.X, self.mask, small, count, self.rng, self.max_iter, self.tol)
+
+    def _try(self, count: int) -> cp.Decomposition:
+        """A rough fit: components that only fit noise would take long to settle."""
+        limits = min(self.max_iter, _SEARCH_ITERATIONS), max(self.tol, _SEARCH_TOL)
+        return cp.decompose(self.X, self.mask, self._compress(count), count, self.rng, *limits)
 
     def ranks(self, count: int) -> tuple[int, int]:
         """Of up to ``count`` components, how many stand above noise and above rounding error."""
@@ -62,7 +66,7 @@ class Standards:
         fewest = max(fewest, min(self._lower_bound(), most))
         last, white = max(min(most, _MOST_AUTO), fewest), False
         for count in range(fewest, last + 1):
-            fits.append(self.fit(count, _SEARCH_ITERATIONS))
+            fits.append(self._try(count))
             white = self._is_white(fits[-1])
             if white or (len(fits) > 2 and self._is_past_the_end(fits)):
                 break
@@ -76,7 +80,10 @@ class Standards:
         sound &= errors <= 4 * errors[sound].min() + 1e-12
         chosen = np.flatnonzero(sound & stands_out)
         best = fits[chosen[-1] if chosen.size else np.flatnonzero(sound)[0]]
-        return best if best.converged else self.fit(best.factors[0].shape[1])
+        final = self.fit(best.factors[0].shape[1])
+        if final.rss <= best.rss * (1 + 1e-9) + 1e-20 * rss[0]:
+            return final
+        return cp.alternate(self.X, self.mask, best.factors, None, self.max_iter, self.tol)
 
     def _lower_bound(self) -> int:
         """Compounds that every mode of a sample shows, even if their profiles shift."""
@@ -115,15 +122,26 @@ class Standards:
         return bool(distinct and consistent and cp.congruence(fit.factors).min() > -0.85)
 
     def constrain(self, free: cp.Decomposition, rules: cp.Constraints) -> cp.Decomposition:
-        """The constrained model, starting from the free one."""
-        factors = free.factors
-        if rules.known:
-            factors = self._start_from_known(factors, rules.known)
-        elif any(rules.non_negative) and cp.congruence(factors).min() < -0.5:
-            factors = [np.abs(factor) for factor in factors]
-        found = cp.alternate(self.X, self.mask, factors, rules, self.max_iter, max(self.tol, 1e-7))
-        found.converged &= free.converged or found.n_iter < self.max_iter
-        return found
+        """The constrained model, from the free one or, if that goes badly, from other starts."""
+        fits: list[tuple[int, float, int, cp.Decomposition]] = []
+        for start in self._constrained_starts(free.factors, rules):
+            fit = cp.alternate(self.X, self.mask, start, rules, self.max_iter, max(self.tol, 1e-7))
+            n_dead = int(np.sum(~cp.alive(fit.factors)))
+            fits.append((n_dead, fit.rss, len(fits), fit))
+            if not n_dead and fit.rss <= 1.05 * free.rss + 1e-12 * tensor.total(self.X):
+                break
+        return min(fits)[-1]
+
+    def _constrained_starts(
+        self, free: list[Array], rules: cp.Constraints
+    ) -> Iterator[list[Array]]:
+        yield self._start_from_known(free, rules.known) if rules.known else free
+        if any(rules.non_negative):  # a free solution that is not unique can be far from positive
+            stacked = tensor.compose(free).reshape(-1, len(free[-1]))
+            if free[0].shape[1] <= min(stacked.shape):
+                purest = mcr.starts(stacked, free[0].shape[1], rules.known)[0][0]
+                yield self._start_from_known(free, dict(enumerate(purest.T)))
+            yield [np.abs(factor) for factor in free]
 
     def _start_from_known(self, factors: list[Array], known: dict[int, Array]) -> list[Array]:
         """Put the known profiles in their columns, and solve for what goes with each."""
@@ -140,14 +158,19 @@ class Standards:
         return cp.standard_form([first * sizes, *middle, last])
 
 
-def shifted_mode(X: Array, mask: Array | None, fit: cp.Decomposition) -> int | None:
+def shifted_mode(
+    X: Array, mask: Array | None, fit: cp.Decomposition, structured: bool
+) -> int | None:
     """The mode of a sample, if any, whose profiles a model must let vary between standards.
 
     Stacking the standards along that mode gives a bilinear model. It shows shifts by fitting far
-    better than PARAFAC with as many components, or as well with fewer.
+    better than PARAFAC with as many components, or as well with fewer. ``structured`` says
+    whether the residuals are more than white noise.
     """
     count, total = fit.factors[0].shape[1], tensor.total(X)
     if len(X) < 3 or min(X.shape[1:]) <= 2 * count:
+        return None
+    if not structured and not any(map(_repeats_a_profile, fit.factors[1:])):
         return None
     filled = X if mask is None else np.where(mask > 0, X, tensor.compose(fit.factors))
     variance = fit.rss / max(X.size - count * sum(X.shape), 1)

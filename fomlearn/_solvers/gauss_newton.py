@@ -142,7 +142,8 @@ def combine(amounts: Array, basis: Array) -> Array:
 def residual(
     X: Array, mask: Array | None, basis: Array, amounts: Array, factors: list[Array]
 ) -> Array:
-    left = X - combine(amounts, basis)
+    left = combine(-amounts, basis)
+    left += X
     if factors[0].shape[2]:
         left -= tensor.compose(factors)
     return left if mask is None else left * mask

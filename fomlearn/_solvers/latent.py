@@ -10,31 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fomlearn._resources import blocks
+from fomlearn._solvers.deflation import OnGrams, OnScores, with_full_fit
 from fomlearn._typing import Array
 
-#: (index of the component, residual y per fold) -> weights of shape (n_folds, n_channels)
+#: (index of the component, covariance of X with the residual y) -> weights, each a row per fold
 NextWeights = Callable[[int, Array], Array]
 
-# Relative to the whole of X or y, anything smaller is rounding error.
-_TINY = 1e-10
 # An automatic search covers this many counts, and goes on while the minimum is recent.
 _FIRST_COUNTS, _PATIENCE = 20, 4
+#: Cells above which speed matters more than the last digits.
+LARGE = 2**18
 
 
 @dataclass
 class Path:
     """Cross-validation results. The held-out samples are in the order of ``nonzero(test)``."""
 
-    scores: Array  # (n_folds, n_counts, n_samples), orthonormal over each fold's training rows
     errors: Array  # (n_counts, n_held_out), predicted less reference
     leverage: Array  # (n_counts, n_held_out)
     weights: Array  # (n_counts, n_channels), of the fit to all samples
-
-
-def with_full_fit(train: Array) -> Array:
-    """The training masks as floats, followed by one that holds every sample."""
-    return np.vstack([train, np.ones(train.shape[1])])
+    #: For a count, each held-out signal's residual sum of squares under its fold's centred model.
+    residuals: Callable[[int], Array]
 
 
 def score_path(
@@ -49,44 +45,26 @@ def score_path(
     stop_early: bool = False,
 ) -> Path:
     """Add components until ``most``, or until the data support no more."""
-    mask = with_full_fit(train)
-    size = mask.sum(axis=1, keepdims=True)
+    tall = len(train) * X.shape[1] <= 2 * len(X) and X.size > LARGE and np.all(train != test)
+    engine = (OnGrams if tall else OnScores)(X, y, train, test, most, centre)
+    weights: list[Array] = []
 
-    def centred(rows: Array) -> Array:
-        return rows - np.vecdot(rows, mask)[:, None] / size if centre else rows
+    def errors() -> Array:
+        scores, y_loadings = engine.held_out(len(weights))
+        return np.cumsum(scores * y_loadings, axis=0) - engine.held_out_y
 
-    held_out = np.nonzero(test)
-    residual = centred(np.tile(y, (len(mask), 1)))
-    x_floor, y_floor = _TINY * np.linalg.norm(X), _TINY * np.linalg.norm(residual[-1])
-    leverage = centre / size[held_out[0], 0]
-    scores = np.empty((len(mask), most, len(y)))
-    errors, leverages, weights, press = [], [], [], []
     for a in range(most):
-        inside = residual * mask
-        if np.linalg.norm(inside[-1]) <= y_floor:
+        covariance = engine.covariance()
+        if covariance is None or not engine.add(a, w := next_weights(a, covariance)):
             break
-        w = next_weights(a, inside)
-        t = centred(w @ X.T)
-        for _ in range(2 if a else 0):  # twice is enough for orthogonality to rounding error
-            t -= ((t * mask)[:, None] @ scores[:, :a].mT @ scores[:, :a])[:, 0]
-        norm = np.sqrt(np.vecdot(t * mask, t))
-        alive = norm > x_floor * np.sqrt(np.vecdot(w, w))
-        if not alive[-1]:
-            break
-        t *= (alive / np.where(alive, norm, 1))[:, None]
-        scores[:, a] = t
-        residual -= np.vecdot(t, inside)[:, None] * t
-        leverage = leverage + t[held_out] ** 2
-        errors.append(-residual[held_out])
-        leverages.append(leverage)
         weights.append(w[-1] / np.linalg.norm(w[-1]))
-        press.append(errors[-1] @ errors[-1])
-        may_stop = stop_early and a + 1 >= _FIRST_COUNTS
-        if may_stop and haaland_thomas(np.array(press), len(y)) + _PATIENCE <= a + 1:
-            break
-    return Path(
-        scores[:-1, : len(errors)], np.array(errors), np.array(leverages), np.array(weights)
-    )
+        if stop_early and a + 1 >= _FIRST_COUNTS:
+            press = np.sum(errors() ** 2, axis=1)
+            if haaland_thomas(press, len(y)) + _PATIENCE <= a + 1:
+                break
+    leverage = np.cumsum(engine.held_out(len(weights))[0] ** 2, axis=0)
+    leverage += centre / train.sum(axis=1)[np.nonzero(test)[0]]
+    return Path(errors(), leverage, np.array(weights), engine.residuals)
 
 
 def haaland_thomas(press: Array, n_samples: int) -> int:
@@ -120,9 +98,9 @@ def fold_precision(X: Array, train: Array) -> Array:
     return (variance > 1e-12) / np.maximum(variance, 1e-12)
 
 
-def pls_weights(X: Array, precision: Array | float) -> NextWeights:
+def pls_weights(precision: Array | float) -> NextWeights:
     """Each PLS weight is the covariance of X with what is left of y."""
-    return lambda _, residual: (residual @ X) * precision
+    return lambda _, covariance: covariance * precision
 
 
 def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> NextWeights:
@@ -140,23 +118,6 @@ def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> 
             leading = np.linalg.eigh(block @ block.T)[1].T[::-1][:most] @ block
         axes[: len(leading), i] = leading * scale
     return lambda a, _: axes[a]
-
-
-def held_out_residuals(X: Array, scores: Array, train: Array, test: Array) -> Array:
-    """Residual sum of squares of each held-out spectrum under its fold's centred model."""
-    fold, row = np.nonzero(test)
-    energy = np.empty(len(row))
-    if len(row) <= 2 * len(train):  # few rows per fold: rebuild each from the training rows
-        for part in blocks(len(row), scores[0].size + X.shape[1]):
-            f, r = fold[part], row[part]
-            mix = (scores[f, :, r][:, None] @ scores[f])[:, 0] + 1 / train[f].sum(axis=1)[:, None]
-            energy[part] = np.sum((X[r] - (mix * train[f]) @ X) ** 2, axis=1)
-        return energy
-    for i, (inside, outside) in enumerate(zip(train, test)):
-        basis = np.vstack([scores[i], np.full(len(X), inside.sum() ** -0.5)])
-        residual = X[outside] - basis[:, outside].T @ ((basis * inside) @ X)
-        energy[fold == i] = np.vecdot(residual, residual)
-    return energy
 
 
 def least_squares_cv(design: Array, y: Array, train: Array, test: Array) -> tuple[Array, Array]:

@@ -44,7 +44,11 @@ def starts(D: Array, rank: int, known: dict[int, Array]) -> tuple[list[Array], f
     intensity = np.maximum(np.abs(scores.sum(axis=0) @ axes), np.linalg.norm(loadings, axis=1))
     channels = purest(loadings, intensity, rank)
     by_channel = np.linalg.pinv(axes[:, channels]) @ axes
-    return [by_time.T, by_channel.T], least
+    # Channels that one compound has to itself, as in mass spectra, are purer than any time point.
+    share = np.abs(tensor.unit_columns(by_channel.T)[0].T)
+    own = (share > 0.99 * share.sum(axis=0)) & (share > 0.1 * share.max(axis=1, keepdims=True))
+    selective = np.all(np.sum(own * share**2, axis=1) > 0.2) and own.sum(axis=1).min() >= 3
+    return [by_channel.T, by_time.T] if selective else [by_time.T, by_channel.T], least
 
 
 def first_fit(D: Array, mask: Array | None, rank: int, rules: cp.Constraints) -> cp.Decomposition:
@@ -55,7 +59,7 @@ def first_fit(D: Array, mask: Array | None, rank: int, rules: cp.Constraints) ->
     fits = []
     for spectra in candidates:
         factors = cp.standard_form([np.zeros((len(D), rank)), spectra])
-        fits.append(cp.alternate(D, mask, factors, loose, _TRIAL_ITERATIONS, 1e-3))
+        fits.append(cp.alternate(D, mask, factors, loose, _TRIAL_ITERATIONS, 1e-2))
         if fits[-1].rss <= 1.05 * least:
             break
     return min(fits, key=lambda fit: fit.rss)

@@ -1,8 +1,6 @@
 """PARAFAC2 of stacked runs, by tensorly on compressed data."""
 
 import numpy as np
-from tensorly.decomposition import parafac2
-from tensorly.parafac2_tensor import apply_parafac2_projections
 
 from fomlearn._solvers import cp, mcr, tensor
 from fomlearn._solvers.constraints import update_columns
@@ -19,6 +17,9 @@ def decompose(
     tol: float,
 ) -> cp.Decomposition:
     """Elution profiles with a constant cross-product, and one set of spectra."""
+    from tensorly.decomposition import parafac2  # slow to import, and needed only here
+    from tensorly.parafac2_tensor import apply_parafac2_projections
+
     assert rules.lengths is not None
     positive = bool(np.sum(np.minimum(D, 0) ** 2) < 0.2 * tensor.total(D))
     start_rules = cp.Constraints([positive] * 2, [False] * 2, rules.known)

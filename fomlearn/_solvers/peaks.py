@@ -50,7 +50,7 @@ def _best_shift(shape: Array, profile: Array, others: Array) -> tuple[int, float
 
 
 def _locate(
-    shape: Array, profile: Array, others: Array, shift: float, n_free: int
+    shape: Array, profile: Array, others: Array, shift: float, n_free: int, tol: float = 1e-7
 ) -> tuple[Array, float, float]:
     """Refine position (and width, if ``n_free`` is 3): the columns, residual energy and shift."""
     spline, centre = ndimage.spline_filter1d(shape, mode="mirror"), float(shape.argmax())
@@ -66,7 +66,7 @@ def _locate(
         steps = np.clip(
             found[1:n_free] / found[0], [-1, -0.1][: n_free - 1], [1, 0.1][: n_free - 1]
         )
-        if np.abs(steps).max() < 1e-7:
+        if np.abs(steps).max() < tol:
             return columns, rss, shift
         shift += steps[0]
         stretch = float(np.clip(stretch + steps[1:].sum(), 0.5, 2))
@@ -97,7 +97,7 @@ def describe_peak(profiles: list[Array], intercept: bool) -> Peak:
 def _far_level(profile: Array, apex: int) -> float:
     """The mean over the third of a run that is farthest from the peak."""
     distance = np.abs(np.arange(len(profile)) - apex)
-    return float(profile[distance >= np.quantile(distance, 2 / 3)].mean())
+    return float(profile[np.argsort(distance, kind="stable")[2 * len(profile) // 3 :]].mean())
 
 
 def may_have_baseline(peak: Peak, profile: Array, noise: float) -> bool:
@@ -129,7 +129,7 @@ def _mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
     for i in used:
         none = np.empty((len(profiles[i]), 0))
         whole = _best_shift(reference, profiles[i], none)[0]
-        shifts.append(_locate(reference, profiles[i], none, whole, 2)[2])
+        shifts.append(_locate(reference, profiles[i], none, whole, 2, 0.02)[2])
     total = np.zeros(len(time))
     centred = np.array(shifts) - np.mean(shifts)
     for i, shift in zip(used, centred):

@@ -35,12 +35,16 @@ class Residuals:
     rss: Array
     dof: Array
     signal: Array  # energy of the sample itself
-    edge: Array  # `white_peak` of its shape
+    edge: Array  # the largest peak that white noise of unit variance explains
     spent: Array  # parameters of a rank-one term
 
     @classmethod
-    def of(cls, peak: Any, rss: Any, dof: Any, signal: Any, shape: tuple[int, ...]) -> "Residuals":
-        values = (peak, rss, np.maximum(dof, 1), signal, white_peak(shape), sum(shape))
+    def of(
+        cls, peak: Any, rss: Any, dof: Any, signal: Any, shape: tuple[int, ...], leverage: Any
+    ) -> "Residuals":
+        """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
+        edge = white_peak(shape) + leverage * (np.sqrt(max(shape)) + 2.2) ** 2
+        values = (peak, rss, np.maximum(dof, 1), signal, edge, sum(shape))
         return cls(*(np.array(v, dtype=float, ndmin=1) for v in np.broadcast_arrays(*values)))
 
     @classmethod

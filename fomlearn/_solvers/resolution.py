@@ -32,7 +32,11 @@ def summarize(problem: rml.Problem, fit: Fit, signal: Array) -> Residuals:
     left, shape = problem.residual(fit), problem.X.shape[1:]
     used = len(problem.basis) + rml.n_parameters(shape, fit.factors[0].shape[2])
     peak = tensor.rank_one(left)[0] ** 2
-    return Residuals.of(peak, tensor.energy(left), problem.n_measured() - used, signal, shape)
+    leverage = 0.0
+    if problem.inverse_gram is not None:
+        leverage = np.vecdot(fit.amounts @ problem.inverse_gram, fit.amounts)
+    dof = problem.n_measured() - used
+    return Residuals.of(peak, tensor.energy(left), dof, signal, shape, leverage)
 
 
 class _Search:

@@ -23,6 +23,7 @@ class Problem:
     spaces: list[Array]  # per mode, orthonormal columns that span the calibrated profiles
     max_iter: int = 500
     tol: float = 1e-8
+    inverse_gram: Array | None = None  # of the standards' amounts; gives a sample's leverage
 
     def take(self, rows: Array | slice) -> "Problem":
         if not isinstance(rows, slice) and len(rows) == len(self.X):
@@ -116,7 +117,9 @@ def _annihilate(problem: Problem, previous: Fit, rank: int, mode: int) -> Array:
         )
         X = np.where(problem.mask > 0, X, model)
     X, basis = tensor.unfold(X, mode, n_modes), tensor.unfold(problem.basis, mode, n_modes)
-    rows = tensor.leading_rows(X - space @ (space.T @ X), rank, 2)
+    beside = -space @ (space.T @ X)
+    beside += X
+    rows = tensor.leading_rows(beside, rank, 1 if rank == 1 else 2)
     shared = (rows.reshape(-1, X.shape[2]) @ basis.reshape(-1, X.shape[2]).T).reshape(
         len(X), rank, len(basis), -1
     )

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh
 
 from fomlearn._solvers import cp, peaks, rml, tensor
 from fomlearn._solvers.rank import Residuals
@@ -47,6 +46,8 @@ class Run:
         self.spectra, self.shapes = spectra[self.channels], shapes
         self.dual = np.linalg.pinv(self.spectra, rtol=1e-10)
         self.most = max(min(most, len(self.D) - 2, self.D.shape[1] - spectra.shape[1] - 1), 0)
+        #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
+        self.inverse_gram: Array | None = None
         self._fits: dict[int, tuple[Array, Array, Array]] = {}
         self._separations: dict[int, Separation] = {}
 
@@ -56,13 +57,13 @@ class Run:
         if key not in self._fits:
             D = self.D if self.mask is None else self._complete(rank)
             left = D - D @ self.dual.T @ self.spectra.T
-            wide = len(left) < left.shape[1]
-            gram = left @ left.T if wide else left.T @ left
-            first = max(len(gram) - self.most - 1, 0)
-            values, vectors = eigh(gram, subset_by_index=(first, len(gram) - 1), check_finite=False)
-            axes = tensor.unit_columns(left.T @ vectors)[0] if wide else vectors
-            energies = np.append(np.maximum(values[::-1], 0), np.trace(gram))
-            self._fits[key] = D, energies, axes[:, ::-1]
+            if self.most:
+                values, vectors = tensor.principal_axes(left.T, self.most + 1)
+                energies, axes = values[: self.most + 1], vectors
+            else:
+                axes = tensor.leading_rows(left[None], 1, 6)[0].T
+                energies = np.array([tensor.total(left @ axes)])
+            self._fits[key] = D, np.append(energies, tensor.total(left)), axes
         return self._fits[key]
 
     def _complete(self, rank: int) -> Array:
@@ -77,11 +78,16 @@ class Run:
         return np.where(self.mask > 0, self.D, tensor.compose(model.factors))
 
     def residuals(self, rank: int) -> Residuals:
-        energies = self._fit(rank)[1]
+        energies, leverage = self._fit(rank)[1], 0.0
         shape = (len(self.D) - rank, max(self.D.shape[1] - len(self.dual) - rank, 1))
         dof = np.prod(shape) - (0 if self.mask is None else np.sum(self.mask == 0))
         rss = max(energies[-1] - energies[:rank].sum(), energies[rank])
-        return Residuals.of(energies[rank], rss, dof, tensor.total(self.D), shape)
+        if self.inverse_gram is not None:  # an interferent's share in these profiles is left out
+            D, _, axes = self._fit(rank)
+            profiles, others = D @ self.dual.T, np.linalg.qr(D @ axes[:, :rank])[0]
+            profiles -= others @ (others.T @ profiles)
+            leverage = float(np.sum((profiles @ self.inverse_gram) * profiles))
+        return Residuals.of(energies[rank], rss, dof, tensor.total(self.D), shape, leverage)
 
     def separate(self, rank: int) -> Separation:
         """Profiles and gradients on the run's own grid."""

@@ -1,4 +1,4 @@
-"""Tensor algebra over a batch, which tensorly does not offer.
+"""Tensor algebra over a batch, which tensorly does not offer, free of its global backend.
 
 A batch of CP terms is a list with one array of shape (batch, size of the mode, rank) per mode.
 """
@@ -39,9 +39,25 @@ def unfold(X: Array, mode: int, n_modes: int) -> Array:
     return moved.reshape(*moved.shape[: lead + 1], int(np.prod(moved.shape[lead + 1 :])))
 
 
+def mode_product(X: Array, matrix: Array, mode: int) -> Array:
+    """Multiply every vector along one mode by a matrix."""
+    if mode == X.ndim - 1:
+        return X @ matrix.T
+    flat = matrix @ X.reshape(int(np.prod(X.shape[:mode])), X.shape[mode], -1)
+    return flat.reshape(*X.shape[:mode], len(matrix), *X.shape[mode + 1 :])
+
+
+def multiply_modes(X: Array, matrices: Sequence[Array]) -> Array:
+    for mode, matrix in enumerate(matrices):
+        X = mode_product(X, matrix, mode)
+    return X
+
+
 def contract(X: Array, factors: Sequence[Array], mode: int) -> Array:
     """Inner products of X with the CP terms over all modes but one."""
     n = len(factors)
+    if X.ndim == 2 and mode:  # BLAS is twice as fast with the large matrix untransposed
+        return (factors[0].mT @ X).mT
     if mode in (0, n - 1):
         return unfold(X, mode, n) @ khatri_rao(others(factors, mode))
     # For a middle mode, contracting the later modes first avoids a transposed copy of X.
@@ -159,6 +175,11 @@ def solve_psd(matrix: Array, right: Array, ridge: float = 1e-13) -> Array:
     if matrix.shape[-1] == 1:
         return right / (np.maximum(matrix, 0) + shift[..., None])
     return np.linalg.solve(matrix + shift[..., None] * np.eye(matrix.shape[-1]), right)
+
+
+def inverse_gram(amounts: Array) -> Array:
+    """The matrix that gives leverages, blind to directions that the amounts hardly span."""
+    return np.linalg.pinv(amounts.T @ amounts, rtol=1e-6, hermitian=True)
 
 
 def principal_axes(matrix: Array, most: int) -> tuple[Array, Array]:

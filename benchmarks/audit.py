@@ -1,0 +1,111 @@
+"""Observed error rates: every estimator by kind of noise by interferent, and on measured data."""
+
+import os
+import warnings
+from itertools import product
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.model_selection import GroupKFold, KFold
+
+import fomlearn
+from benchmarks.common import NOISE_KINDS, load, make_noise, publish
+from benchmarks.interferents import as_measured
+from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR, RUNS, observed_rates, scenario
+
+N_REPLICATES = 1000
+ESTIMATE = {
+    "white": "pooled",
+    "per channel": "channel",
+    "AR(1)": "covariance",
+    "drift": "covariance",
+}
+
+
+def percent(rate):
+    """In bold if it lies outside 2.5-7.5%."""
+    text = f"{100 * rate:.1f}"
+    return text if 2.5 <= float(text) <= 7.5 else f"**{text}**"
+
+
+def simulated(name, count, kind):
+    warnings.simplefilter("ignore")
+    case = scenario(name, count)
+    draw = make_noise(kind, case.std)
+    replicates = draw(np.random.default_rng(1), (N_REPLICATES, *case.X.shape[1:]))
+    measured = fomlearn.noise.from_replicates(replicates, kind=ESTIMATE[kind])
+    n_calibrations = 400 if name in FIRST_ORDER else 150 if name in MULTILINEAR else 60
+    cells = []
+    for signal_std in (None, measured, "residuals"):
+        if name == "ILSRegressor" and signal_std == "residuals":
+            cells.append("no residuals")
+            continue
+        share = 3 if signal_std == "residuals" else 1
+        model = getattr(fomlearn, name)(signal_std=signal_std)
+        rates = observed_rates(model, case, draw, n_calibrations=n_calibrations // share)
+        cells.append(f"{percent(rates.false_positive)} / {percent(rates.false_negative)}")
+        if signal_std is None:
+            cells += [f"{100 * rates.coverage:.0f}", f"{100 * rates.flagged:.1f}"]
+        elif signal_std is measured:
+            cells.append(f"{rates.std_ratio:.2f}")
+    return [name, count, kind, *cells]
+
+
+def covered(model, X, y, test, truth, **fit):
+    lower, upper = model.fit(X, y, **fit).figures_of_merit(test).interval()
+    return np.ravel((lower <= truth) & (truth <= upper))
+
+
+def on_measured_data():
+    settings = (None, "residuals")
+    for data, name in (
+        *product(
+            ("corn", "gasoline", "tetracycline", "bromhexine"), ("PLSRegressor", "PCRRegressor")
+        ),
+        *product(["metal_ions"], ("PLSRegressor", "CLSRegressor")),
+        *product(("din32645", "cadmium", "norris"), ["UnivariateCalibrator"]),
+    ):
+        d = load(data)
+        X, Y, groups = d["X"], d["Y"], d.get("mixture")
+        folds = [
+            split
+            for seed in range(5)
+            for split in (KFold if groups is None else GroupKFold)(
+                10, shuffle=True, random_state=seed
+            ).split(X, Y, groups)
+        ]
+        cells = []
+        for signal_std in settings:
+            model = getattr(fomlearn, name)(signal_std=signal_std)
+            inside = [
+                covered(model, X[a], Y[a], X[b], Y[b], groups=None if groups is None else groups[a])
+                for a, b in folds
+            ]
+            cells.append(f"{np.concatenate(inside).mean():.0%}")
+        yield [data, name, Y.size, *cells]
+    for data, name in (*product(("amino", "HPLC"), MULTILINEAR), *product(["HPLC"], RUNS[:2])):
+        cases = [case[1:] for case in as_measured() if case[0].startswith(data)]
+        models = (
+            getattr(fomlearn, name)(1, fit_intercept=False, signal_std=std) for std in settings
+        )
+        inside = [np.concatenate([covered(model, *case) for case in cases]) for model in models]
+        yield [f"{data} mixtures", name, len(inside[0]), *(f"{each.mean():.0%}" for each in inside)]
+
+
+def main():
+    warnings.simplefilter("ignore")
+    cases = [
+        *product(FIRST_ORDER, [0], NOISE_KINDS),
+        *product(MULTILINEAR + RUNS, [0, 1], NOISE_KINDS),
+    ]
+    rows = Parallel(n_jobs=-1, batch_size=1)(delayed(simulated)(*case) for case in cases)
+    header = ["Estimator", "Interferents", "Noise", "Default: FP / FN", "coverage", "flagged"]
+    header += ["Replicates: FP / FN", "error / `std`", '`"residuals"`: FP / FN']
+    publish("validation.md", "simulated rates", header, rows)
+    if os.environ.get("FOMLEARN_DATA"):
+        header = ["Data", "Estimator", "Values", "Default", '`"residuals"`']
+        publish("validation.md", "measured coverage", header, list(on_measured_data()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The noise-and-shift study: 3 systems, 5 shifts, 4 noise levels and 3 algorithms.
+
+The design follows Ahmadvand and others, Anal. Chim. Acta 952 (2017) 18-31. Pass --all to print
+every case as well as the summary.
+"""
+
+import sys
+import warnings
+from itertools import product
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from benchmarks.common import publish, table
+from fomlearn import MCRALSCalibrator, PARAFAC2Calibrator, PARAFACCalibrator, datasets, metrics
+
+SYSTEMS = ((2, 0), (3, 0), (2, 2))  # analytes and interferents
+SHIFTS, NOISES = (0, 0.01, 0.03, 0.05, 0.1), (0, 0.001, 0.005, 0.01)
+KINDS = (MCRALSCalibrator, PARAFACCalibrator, PARAFAC2Calibrator)
+LEVELS = (0.1, 0.5, 1, 5, 10, 50, 100)
+
+
+def one_case(kind, system, shift, noise):
+    """Lack of fit and its floor; the worst r^2, spectrum and test error; the share flagged."""
+    warnings.simplefilter("ignore")
+    d = datasets.make_chromatograms(
+        n_test=3,
+        n_components=system[0],
+        n_interferents=system[1],
+        shift=shift,
+        noise=noise,
+        levels=LEVELS,
+        random_state=0,
+    )
+    model = kind(system[0], non_negative=kind is not PARAFAC2Calibrator).fit(d.X_cal, d.Y_cal)
+    cosines = np.abs(model.profiles_[1].T @ d.spectra[0]) / np.linalg.norm(d.spectra[0], axis=0)
+    found = model.figures_of_merit(d.X_test)
+    # One stock cannot say which analyte is which, so the true spectra do.
+    truth = d.Y_test[:, cosines.argmax(axis=1)]
+    return (
+        model.lack_of_fit_,
+        metrics.lack_of_fit(d.X_cal, d.X_cal_true),
+        min(np.corrcoef(scores, d.y_cal)[0, 1] ** 2 for scores in model.scores_.T),
+        cosines.max(axis=0).min(),
+        metrics.relative_error(truth, found.prediction).max(),
+        found.outlier.mean(),
+    )
+
+
+def percent(error):
+    return f"{error:.1f}%" if error < 100 else "over 100%"
+
+
+def main():
+    cases = list(product(KINDS, SYSTEMS, SHIFTS, NOISES))
+    results = np.array(Parallel(n_jobs=-1)(delayed(one_case)(*case) for case in cases))
+    if "--all" in sys.argv:
+        header = [
+            "Model",
+            "System",
+            "Shift",
+            "Noise",
+            "Lack of fit",
+            "Floor",
+            "r^2",
+            "Cosine",
+            "Error",
+            "Flagged",
+        ]
+        rows = [[c[0].__name__, *c[1:], *(f"{v:.6g}" for v in r)] for c, r in zip(cases, results)]
+        print(table(header, rows))
+    results = results.reshape(len(KINDS), len(SYSTEMS), len(SHIFTS), len(NOISES), -1)
+    rows = []
+    for (i, kind), (j, shift) in product(enumerate(KINDS), enumerate(SHIFTS)):
+        fit, floor, r2, cosine, error, _ = np.moveaxis(results[i, :, j], -1, 0)
+        rows.append(
+            [
+                kind.__name__,
+                f"{shift:.0%}",
+                f"{fit[:, 0].max():.1f}%",
+                f"{np.max(fit[:, 1:] / floor[:, 1:]):.3f}",
+                f"{np.floor(r2.min() * 1e5) / 1e5:.5f}",
+                f"{cosine.min():.3f}",
+                percent(error[:2, 1].max()),
+                percent(error[2, 1]),
+            ]
+        )
+    header = [
+        "Estimator",
+        "Shift",
+        "Lack of fit, no noise",
+        "Over the noise floor",
+        "r²",
+        "Spectra",
+        "Error",
+        "with interferents",
+    ]
+    publish("chromatography.md", "shift study", header, rows)
+
+
+if __name__ == "__main__":
+    main()
