@@ -165,3 +165,46 @@ def test_parafac2_warns_when_peaks_shift_against_each_other():
     with pytest.warns(AmbiguityWarning), pytest.warns(ModelWarning) as caught:
         PARAFAC2Calibrator(max_iter=100).fit(d.X_cal, d.Y_cal)
     assert any("Use MCRALSCalibrator" in str(each.message) for each in caught)
+
+
+@runs
+def test_a_peak_that_was_not_measured_in_full_is_flagged(name):
+    c = case(name, n_test=1)
+    run, apex = c.test[0], c.data.elution_test[0, :, 0].argmax()
+    gap = run.copy()
+    gap[apex - 3 : apex + 4] = np.nan
+    with pytest.warns(ModelWarning, match="whole peak"):
+        found = c.model.fit(c.X, c.y).figures_of_merit([run[:apex], run[apex:], gap, run[:-3]])
+    assert_array_equal(found.outlier, [True, True, True, False])
+
+
+@runs
+def test_an_isomer_elsewhere_in_the_run_is_flagged(name):
+    c = case(name, n_test=1)
+    isomer = np.roll(c.data.elution_test[0, :, 0], len(c.test[0]) // 2 - 3)
+    for spectrum in c.data.spectra:
+        isomer = np.multiply.outer(isomer, spectrum[:, 0])
+    with pytest.warns(ModelWarning, match="isomer"):
+        assert c.model.fit(c.X, c.y).figures_of_merit(c.test + 0.3 * isomer).outlier.all()
+
+
+@pytest.mark.filterwarnings("ignore:Sample.*could not be resolved")
+def test_an_analyte_under_an_interferent_is_never_lost_silently():
+    d = make_chromatograms(
+        (60, 30),
+        20,
+        60,
+        n_components=1,
+        n_interferents=1,
+        shift=0.03,
+        spectra="broad",
+        random_state=0,
+    )
+    under = np.multiply.outer(d.elution_test[..., 0], d.interferent_spectra[0][:, 0])
+    own = np.multiply.outer(d.elution_test[..., 0], d.spectra[0][:, 0]) * d.y_test[:, None, None]
+    found = (
+        MCRALSCalibrator()
+        .fit(d.X_cal, d.y_cal)
+        .figures_of_merit(own + under + d.X_test - d.X_test_true)
+    )
+    assert np.all(found.outlier | (np.abs(found.prediction - d.y_test) < 4 * found.std))

@@ -176,3 +176,9 @@ def test_weights_from_few_replicates_do_not_understate_the_error(colour, kind):
         errors.append(np.mean((found.prediction - d.Y_test) ** 2))
         stated.append(np.mean(found.std**2))
     assert np.sqrt(np.mean(errors) / np.mean(stated)) == pytest.approx(1, abs=0.15)
+
+
+def test_cls_warns_of_a_constituent_that_y_omits():
+    d = datasets.make_spectra(60, 1, random_state=0)
+    with pytest.warns(ModelWarning, match="y does not list"):
+        CLSRegressor().fit(d.X_cal, d.y_cal)

@@ -367,3 +367,13 @@ def test_bad_parameters_are_named(name, bad):
     c = case(name, **bad)
     with pytest.raises(ValueError, match=next(iter(bad))):
         c.model.fit(c.X, c.y)
+
+
+@pytest.mark.parametrize("name", sorted(set(EVERY) - {"UnivariateCalibrator"}))
+def test_repeated_readings_without_groups_warn(name):
+    c, rng = case(name, n_cal=12), np.random.default_rng(0)
+    rows = np.repeat(np.arange(12), 3)
+    X = c.X[rows] + rng.normal(0, 0.05 * c.data.signal_std, (36, *c.X.shape[1:]))
+    with pytest.warns(NoiseWarning, match="Pass groups"):
+        c.model.fit(X, c.y[rows])
+    assert not c.model.fit(X, c.y[rows], groups=rows).warnings_

@@ -224,3 +224,56 @@ def test_noise_in_a_large_basis_is_not_taken_for_an_interferent(gaps):
     found = UPLSRBL().fit(X, d.y_cal).figures_of_merit(test)
     assert not found.n_interferents.any()
     assert_allclose(found.prediction, d.y_test, atol=0.01)
+
+
+@kinds
+def test_constant_background_that_is_not_multilinear(kind):
+    d = datasets.make_multilinear(n_test=100, n_interferents=1, random_state=0)
+    scatter = 0.1 * np.eye(30, 20)
+    found = kind().fit(d.X_cal + scatter, d.y_cal).figures_of_merit(d.X_test + scatter)
+    assert np.sqrt(np.mean(((found.prediction - d.y_test) / found.std) ** 2)) < 1.5
+    assert np.median(found.std) < 2 * d.signal_std / d.sensitivity
+
+
+@kinds
+def test_sample_that_shares_no_cell_with_the_standards(kind):
+    d = datasets.make_multilinear(random_state=0)
+    d.X_cal[:, :3], d.X_test[4, 3:] = np.nan, np.nan
+    with pytest.raises(ValueError, match="sample 4 has no measured cell in common"):
+        kind().fit(d.X_cal, d.y_cal).predict(d.X_test)
+
+
+@kinds
+def test_one_weak_standard_does_not_invent_interferents(kind):
+    d = datasets.make_multilinear(n_cal=1, n_test=30, n_components=1, random_state=0)
+    weak = d.X_cal - d.X_cal_true * (1 - 0.1 / d.y_cal)
+    model = kind(1, fit_intercept=False, signal_std=d.signal_std).fit(weak, [0.1])
+    found = model.figures_of_merit(d.X_test)
+    assert not found.n_interferents.any()
+    assert np.all(np.abs(found.prediction - d.y_test) < 4 * found.std)
+
+
+def test_dying_and_degenerate_components_warn():
+    d = datasets.make_multilinear(random_state=0)
+    X = np.einsum("ik,jk,lk->ijl", d.Y_cal * [1, -1], *d.profiles)
+    with pytest.warns(ModelWarning, match="became zero.*Lower n_components to 1"):
+        PARAFACCalibrator(2, non_negative=True).fit(X, d.y_cal)
+    a, b = np.random.default_rng(0).uniform(size=(2, 12))
+    X = sum(np.einsum("i,j,k->ijk", *modes) for modes in ((a, a, b), (a, b, a), (b, a, a)))
+    with pytest.warns(UserWarning) as caught:
+        PARAFACCalibrator(2).fit(X, a)
+    assert any("degenerate" in str(each.message) for each in caught)
+
+
+@kinds
+@pytest.mark.parametrize(("amount", "shift"), [(0.05, 0), (1, 0), (0.2, 0.02)])
+def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kind, amount, shift):
+    d = datasets.make_multilinear(n_test=40, n_components=1, random_state=0)
+    first, second = (np.linspace(0, 1, size) - 0.5 for size in (30, 20))
+    bands = (
+        np.exp(-0.5 * ((axis - s) / 0.126) ** 2)
+        for axis, s in ((first, shift), (second, shift or 0.2))
+    )
+    with pytest.warns(ModelWarning, match="could not be resolved"):
+        found = kind().fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test + amount * np.outer(*bands))
+    assert np.mean(found.outlier | (np.abs(found.prediction - d.y_test) < 4 * found.std)) >= 0.95

@@ -15,7 +15,7 @@ CLAIMS = {
 assert search.best_params_ == {"savitzkygolay__deriv": 1, "savitzkygolay__window_length": 21}
 assert search.best_estimator_[-1].n_components_ == 4
 assert not search.best_estimator_[-1].warnings_
-assert fomlearn.lod_interval(search).round().tolist() == [4, 5]
+assert abs(fomlearn.lod_interval(search) - [4.5, 5.5]).max() < 0.25
 assert online.outlier.all()
 assert (ends["PLS"] - ends["HPLC"]).round().tolist() == [5, 11]
 """,
@@ -35,8 +35,9 @@ assert (error["PARAFAC"].drop("none") > 0.1).all()
 assert (table["warnings"].unstack()["PARAFAC"].drop("none") > 0).all()
 assert (error[["MCR-ALS", "PARAFAC2"]] < 0.003).all(axis=None)
 assert misfit["PARAFAC2"]["independent"] > 2.5 * misfit["MCR-ALS"]["independent"]
-assert (runs["interferents"] == 1).all() and runs.index[runs["outlier"]].tolist() == [6]
-assert (runs["error"][~runs["outlier"]].abs() < 0.01).all()
+assert (runs["interferents"] == 1).all() and not runs["outlier"].any()
+assert (runs["error"].abs() < runs["± 95%"]).all()
+assert runs["± 95%"][6] > 10 * runs["± 95%"].median()
 assert (runs["highest"] - runs["lowest"]).max() > 10 * runs["± 95%"].median()
 """,
     "4_files_to_report": """

@@ -181,3 +181,11 @@ def test_scatter_mask_bands():
     )
     with pytest.raises(ValueError, match="transposed"):
         ScatterMask(emission, [300, 350]).fit(np.ones((4, 2, 500)))
+
+
+def test_groups_reach_the_last_step_of_a_search(data):
+    groups = np.arange(40) // 4
+    search = GridSearchCV(make_pipeline(PLSRegressor()), {"plsregressor__n_components": [3]})
+    search.fit(data.X_cal, data.y_cal, groups=groups, plsregressor__groups=groups)
+    expected = PLSRegressor(3).fit(data.X_cal, data.y_cal, groups=groups).lod_interval_
+    assert_array_equal(fomlearn.lod_interval(search), expected)

@@ -57,9 +57,6 @@ class AugmentedPARAFACCalibrator(RunCalibrator):
     def _cross_talk(self, areas: Array, Y: Array, covariance: Array) -> Array:
         return np.eye(areas.shape[1])  # a trilinear solution has no rotation to undo
 
-    def _learn_peaks(self, profiles: list[Array]) -> None:
-        """No peak shape is needed."""
-
     def _run(self, sample: Array, most: int) -> Run:
         flat = self._flatten(sample)
         return TrilinearRun(flat, self.profiles_[1:], most, self.max_iter, self.tol)

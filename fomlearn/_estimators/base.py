@@ -15,7 +15,7 @@ from fomlearn import _validation as check
 from fomlearn._figures.limits import check_rates
 from fomlearn._figures.noise import NoiseEstimate, as_noise, propagate, squared_norm
 from fomlearn._figures.result import FiguresOfMerit
-from fomlearn._figures.uncertainty import Budget, Linearization, empirical_budget
+from fomlearn._figures.uncertainty import Budget, Linearization, empirical_budget, errors_are_shared
 from fomlearn._resources import blocks, check_memory, run
 from fomlearn._typing import Array
 from fomlearn._validation import Samples, warn
@@ -104,7 +104,26 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with self._fitting():
             X, Y = self._check_standards(X, y)
-            return self._finish_fit(self._fit(X, Y, check.as_groups(groups, len(Y))), Y)
+            errors = self._fit(X, Y, check.as_groups(groups, len(Y)))
+            if (
+                groups is None
+                and self.signal_std is None
+                and self._twins_share_errors(X, Y, errors)
+            ):
+                warn(
+                    "Standards of equal concentration share their errors, as repeated readings of "
+                    "one solution do, so std and the limits are too small. Pass groups to fit (in "
+                    "a pipeline, as <step>__groups), or average the readings.",
+                    NoiseWarning,
+                )
+            return self._finish_fit(errors, Y)
+
+    def _twins_share_errors(self, X: Samples, Y: Array, errors: Bunch) -> bool:
+        if errors.in_sample is None:
+            return False
+        levels = np.unique(Y, axis=0, return_inverse=True)[1].ravel()
+        noisy = errors.variance > 1e-12 * np.mean(Y**2, axis=0)
+        return any(errors_are_shared(column, levels) for column in errors.in_sample.T[noisy])
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -342,8 +361,9 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if getattr(self, "n_interferents", None) == "auto" and outlier.any():
             warn(
                 f"Sample {check.listed(np.flatnonzero(outlier.any(axis=1)))} could not be "
-                "resolved: do not report its concentration. Look at resolve(X), narrow the "
-                "measured range, or mask what is not multilinear (such as scatter) with NaN.",
+                "resolved: do not report its concentration. Look at resolve(X), check that the "
+                "analyte's whole peak and no isomer's is in the range, or mask what does not fit "
+                "(such as scatter) with NaN.",
                 ModelWarning,
             )
 
@@ -379,6 +399,7 @@ def calibration_errors(
     dof: Any,
     residual_variance: Any = np.nan,
     residual_dof: float = 0.0,
+    in_sample: Array | None = None,
     unit_signal: Any = np.nan,
     inflation: Any = 1.0,
     without_noise: str = "The standards leave no residual to estimate the noise from, so std and "
@@ -396,6 +417,8 @@ def calibration_errors(
         Effective variance of a prediction. Zero dof means that there is no estimate.
     residual_variance, residual_dof
         Variance of the signal residuals.
+    in_sample : ndarray of shape (n_samples, n_analytes)
+        The standards' own errors, for a model too simple to fit their noise.
     unit_signal : ndarray of shape (n_analytes,)
         The sensitivity that each analyte would have on its own.
     inflation : ndarray of shape (n_analytes,)
@@ -410,6 +433,7 @@ def calibration_errors(
         dof=np.asarray(dof, dtype=float),
         residual_variance=residual_variance,
         residual_dof=float(residual_dof),
+        in_sample=in_sample,
         unit_signal=unit_signal,
         inflation=inflation,
         without_noise=without_noise,

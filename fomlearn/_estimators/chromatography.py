@@ -9,7 +9,7 @@ from sklearn.utils import Bunch
 from fomlearn._estimators.decomposition import DecompositionCalibrator
 from fomlearn._figures.noise import squared_norm
 from fomlearn._figures.uncertainty import Linearization
-from fomlearn._solvers import cp, mcr, peaks, rank, subspace, tensor
+from fomlearn._solvers import ambiguity, cp, mcr, peaks, rank, subspace, tensor
 from fomlearn._solvers.resolution import Resolved
 from fomlearn._solvers.runs import Run, Separation
 from fomlearn._typing import Array
@@ -82,7 +82,10 @@ class RunCalibrator(DecompositionCalibrator):
         self._spectra = self._spectra @ np.linalg.inv(mixing)
         profiles = [profile @ mixing.T for profile in profiles]
         self._inverse_gram = tensor.inverse_gram(np.concatenate(profiles))
-        self._learn_peaks(profiles)
+        self._shapes = [
+            peaks.describe_peak([profile[:, j] for profile in profiles], bool(self.fit_intercept))
+            for j in range(self.n_components_)
+        ]
 
         k, length = Y.shape[1], int(np.median(lengths))
         self._sample_shape = (length, *D.shape[1:])
@@ -160,17 +163,14 @@ class RunCalibrator(DecompositionCalibrator):
                 mixing[i, others] = -found[1:] * size[i] / size[others]
         return mixing if np.linalg.cond(mixing) < 1e3 else np.eye(count)
 
-    def _learn_peaks(self, profiles: list[Array]) -> None:
-        self._shapes = [
-            peaks.describe_peak([profile[:, j] for profile in profiles], bool(self.fit_intercept))
-            for j in range(self.n_components_)
-        ]
-
     # Test runs
 
     def _flatten(self, sample: Array) -> Array:
         flat = sample.reshape(len(sample), -1)
         return flat if self._measured.all() else np.where(self._measured, flat, np.nan)
+
+    def _known_cells(self) -> Array:
+        return self._measured.reshape(self._sample_shape[1:])
 
     def _run(self, sample: Array, most: int) -> Run:
         return Run(self._flatten(sample), self._spectra, most, self._shapes)
@@ -194,10 +194,14 @@ class RunCalibrator(DecompositionCalibrator):
         wanted = min(wanted, run.most)
         return run.separate(wanted), run.residuals(wanted)
 
-    def _group(
-        self, row: int, shape: tuple[int, ...], found: Separation, left: rank.Residuals
-    ) -> Resolved:
-        k = len(self.analytes_)
+    def _group(self, row: int, sample: Array, found: Separation, left: rank.Residuals) -> Resolved:
+        k, shape = len(self.analytes_), sample.shape
+        measured: Any = ~np.isnan(self._flatten(sample)).all(axis=1)
+        noise = np.sqrt(tensor.energy(found.gradient) / len(sample) * left.variance)
+        whole = [
+            peaks.is_whole(peak, profile, measured, std) and peaks.is_alone(peak, profile, std)
+            for peak, profile, std in zip(self._shapes[:k], found.profiles.T, noise)
+        ]
         gradient = found.gradient[:k] / np.reshape(self.line_slope_, (-1, 1, 1))
         factors = found.interferents or [np.empty((size, 0)) for size in shape]
         return Resolved(
@@ -207,12 +211,12 @@ class RunCalibrator(DecompositionCalibrator):
             left,
             np.array([found.converged]),
             [factor[None] for factor in factors],
-            found.reliable[None, :k],
+            (found.reliable[:k] & whole)[None],
             found.profiles,
         )
 
     def _resolve(self, X: Array) -> list[Resolved]:
-        return [self._group(i, run.shape, *self._separate(run)) for i, run in enumerate(X)]
+        return [self._group(i, run, *self._separate(run)) for i, run in enumerate(X)]
 
     def _assemble(self, X: Array, groups: list[Resolved]) -> Linearization:
         linear = super()._assemble(X, groups)
@@ -247,7 +251,7 @@ class BilinearRunCalibrator(RunCalibrator):
         dual = np.linalg.pinv(np.column_stack([self._spectra, spectra]), rtol=1e-10)
         return np.array(
             [
-                peaks.ambiguity(
+                ambiguity.area_range(
                     group.profiles[:, i],
                     self._spectra[:, i],
                     [elution, spectra],

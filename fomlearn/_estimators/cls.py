@@ -8,12 +8,13 @@ from sklearn.utils import Bunch
 from fomlearn._estimators.base import Calibrator, calibration_errors
 from fomlearn._estimators.folds import make_folds
 from fomlearn._figures import outliers
+from fomlearn._figures.limits import t_quantile
 from fomlearn._figures.noise import as_noise, cell_std
 from fomlearn._figures.uncertainty import Linearization, effective_variance, residual_variance
 from fomlearn._solvers import weighting
 from fomlearn._typing import Array
-from fomlearn._validation import as_float, proportional_sets, warn
-from fomlearn.exceptions import AmbiguityWarning, NoiseWarning
+from fomlearn._validation import as_float, listed, proportional_sets, warn
+from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
 
 # The reciprocal of an estimated variance has no finite variance below this.
 _FEWEST_DOF_FOR_WEIGHTS = 6
@@ -130,6 +131,8 @@ class CLSRegressor(Calibrator):
         else:
             variance, dof = np.full(k, np.nan), np.zeros(k)
         self._set_residual_limit(X, residual, spare, held_out)
+        if spare > 3 and not self._has_background:
+            self._warn_of_offset(design, errors, Y)
         blank = self._blank_leverage(Y)
         return calibration_errors(
             gradient=gradient,
@@ -138,12 +141,31 @@ class CLSRegressor(Calibrator):
             dof=dof,
             residual_variance=np.sum(residual**2) / (spare * n_channels) if spare else np.nan,
             residual_dof=spare * n_channels,
+            in_sample=errors,
             unit_signal=np.linalg.norm(self.spectra_, axis=1),
             inflation=inflation,
             without_noise="The standards leave no residual to estimate the noise from, so "
             "lod_interval_ is NaN and each test sample's noise comes from its own residual, which "
             "holds for white noise only. Add standards, or state signal_std.",
         )
+
+    def _warn_of_offset(self, design: Array, errors: Array, Y: Array) -> None:
+        """A constituent that y omits shows as an intercept in the errors."""
+        constant = 1 - design @ np.linalg.lstsq(design, np.ones(len(design)))[0]
+        if constant @ constant < 1e-9:
+            return
+        offset = constant @ errors / (constant @ constant)
+        dof = len(design) - design.shape[1] - 1
+        variance = np.sum((errors - np.outer(constant, offset)) ** 2, axis=0) / dof
+        bound = np.maximum(t_quantile(0.9999, dof) ** 2 / (constant @ constant), 0.25) * variance
+        biased = offset**2 > bound + 1e-12 * np.mean(Y**2, axis=0)
+        if biased.any():
+            warn(
+                f"Blanks of analyte {listed(self.analytes_[biased])} are biased: the signals hold "
+                "something that y does not list. List every constituent, set fit_intercept=True "
+                "for a constant background, or use PLSRegressor.",
+                ModelWarning,
+            )
 
     def _weighting(self) -> tuple[weighting.Precision | None, Any]:
         """The weights, and the correction of the variance for their being estimates."""

@@ -264,6 +264,7 @@ class DecompositionCalibrator(MultiwayCalibrator):
             dof=dof,
             residual_variance=self._standards["variance"],
             residual_dof=self._standards["dof"],
+            in_sample=(scores[:, : len(slope)] - offset) / slope - Y,
             unit_signal=np.abs(slope) * unit_size,
         )
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 from sklearn.utils import Bunch
 
 from fomlearn._estimators.base import calibration_errors
@@ -18,7 +19,7 @@ from fomlearn._figures.outliers import leverage_limit, residual_limit
 from fomlearn._figures.uncertainty import Linearization
 from fomlearn._solvers import latent
 from fomlearn._typing import Array
-from fomlearn._validation import as_float
+from fomlearn._validation import as_float, quietly
 
 INVERSE_ATTRIBUTES = """\
 n_components_ : int or ndarray of shape (n_analytes,)
@@ -134,6 +135,24 @@ class InverseCalibrator(LatentCalibrator):
             without_noise="A model of full rank leaves no signal residuals, so std and the limits "
             "are NaN. Use signal_std=None with two standards more than channels, or state it.",
         )
+
+    def _twins_share_errors(self, X: Array, Y: Array, errors: Bunch) -> bool:
+        """A flexible model predicts a standard from its twin, so hold twins out together."""
+        _, first, level = np.unique(Y, axis=0, return_index=True, return_inverse=True)
+        if getattr(self, "cv", None) is not None or not 5 <= len(first) <= 0.75 * len(Y):
+            return False
+        centred, level = (X - self._x_mean) / self._x_scale, level.ravel()
+        distance = np.sum((centred - centred[first[level]]) ** 2, axis=1)
+        if distance.mean() > 0.05 * np.mean(np.vecdot(centred, centred)):
+            return False  # equal in the analytes, but different mixtures
+        try:
+            with quietly():
+                grouped = self._fit_analytes(centred, Y, level)
+        except ValueError:  # too few distinct standards for this model
+            return False
+        bound = np.maximum(special.fdtri(len(first) - 1, np.maximum(errors.dof, 1), 0.99), 2)
+        floor = 1e-12 * np.mean(Y**2, axis=0)
+        return bool(np.any(stacked(grouped, "variance") > bound * errors.variance + floor))
 
     def _describe(self, models: list[Bunch], Y: Array, energy: float) -> None:
         vip = []

@@ -109,6 +109,20 @@ class MultiwayCalibrator(Calibrator):
             usual["variance"] = max(usual["variance"], float(np.mean(np.square(noise.std))))
         return usual
 
+    def _known_cells(self) -> Array:
+        return self._signal.known
+
+    def _check_block(self, X: Array, rows: slice) -> Array:
+        X, known = super()._check_block(X, rows), self._known_cells()
+        if not known.all():
+            shared = (~np.isnan(X) & known).reshape(len(X), -1).any(axis=1)
+            if not shared.all():
+                raise ValueError(
+                    f"In X, sample {rows.start + shared.argmin()} has no measured cell in common "
+                    "with the standards. Remove it, or measure both over the same range."
+                )
+        return X
+
     # Multilinear samples
 
     def _fit_standards(self, X: Array, spent: Any, leverage: Any = 0.0) -> tuple[Array, Array]:

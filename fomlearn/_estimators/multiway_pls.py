@@ -145,6 +145,7 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
             dof=np.where(plain, stacked(models, "dof"), resolved[:, 1]),
             residual_variance=self._standards["variance"],
             residual_dof=self._standards["dof"],
+            in_sample=self._signal.errors,
         )
 
     def _compare_routes(

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from fomlearn._estimators.decomposition import DecompositionCalibrator
 from fomlearn._solvers import cp, cp_selection, rml, tensor
 from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._validation import quietly, warn
 from fomlearn.exceptions import ModelWarning
 
 
@@ -32,6 +32,9 @@ class PARAFACCalibrator(DecompositionCalibrator):
     ----------
     {shared attributes}
     {decomposition attributes}
+    background_ : ndarray shaped like one sample
+        With an intercept, a signal beside the components that all standards share, such as
+        scatter. It is taken off every sample. Zero unless it improves the fit greatly.
     core_consistency_ : float
         Near 100 where the standards are multilinear with this many components.
     cp_tensor_ : tensorly.cp_tensor.CPTensor
@@ -57,11 +60,21 @@ class PARAFACCalibrator(DecompositionCalibrator):
 
     def _fit(self, X: Array, Y: Array, groups: Array | None) -> Bunch:
         data, mask = tensor.split_missing(X)
-        found = self._decompose(data, mask, Y)
+        with quietly() as notes:
+            found, background = self._decompose(data, mask, Y), None
+        if self.fit_intercept and len(X) > found.factors[0].shape[1] + 3:
+            centred = self._without_background(data, mask, Y, found)
+            if centred is not None:
+                (found, background), notes = centred, []
+        for note in notes:
+            warn(*note)
         self._check_decomposition(found, tensor.total(data))
+        if background is not None:
+            data = (data - background) * (1 if mask is None else mask)
         order = self._match(found.factors[0], found.factors[1], Y, self._known())
         factors = [factor[:, order] for factor in found.factors]
         self.profiles_ = factors[1:]
+        self.background_ = np.zeros(X.shape[1:]) if background is None else background
         self.core_consistency_ = cp.core_consistency(data, mask, factors)
 
         measured: Array = np.asarray(~np.isnan(X).all(axis=0))
@@ -71,12 +84,13 @@ class PARAFACCalibrator(DecompositionCalibrator):
         self._signal = Bunch(
             basis=tensor.khatri_rao(self.profiles_).T.reshape(-1, *X.shape[1:]).copy(),
             spaces=[np.linalg.qr(profile)[0] for profile in self.profiles_],
-            offset=None,
+            offset=background,
             known=tensor.compose([np.reshape(rows, (-1, 1)) for rows in known]).astype(bool),
             readout=np.eye(Y.shape[1], self.n_components_),
             noise_share=None,
         )
         spent = rml.n_parameters(X.shape[1:], self.n_components_) / np.sum(~np.isnan(X))
+        spent += (background is not None) / len(X)
         scores, cost = self._fit_standards(X, spent)
         self._warn_of_shifts(data, mask, found)
 
@@ -86,23 +100,51 @@ class PARAFACCalibrator(DecompositionCalibrator):
         relative = cost / rml.variance_factors(typical, fit, self._signal.readout)
         errors = self._fit_lines(scores, Y, groups, relative, dual)
         self._signal.readout /= np.reshape(self.line_slope_, (-1, 1))
-        self._signal.errors = (
-            scores[:, : Y.shape[1]] - self.line_intercept_
-        ) / self.line_slope_ - Y
+        self._signal.errors = errors.in_sample
         return errors
 
-    def _decompose(self, X: Array, mask: Array | None, Y: Array) -> cp.Decomposition:
+    def _without_background(
+        self, X: Array, mask: Array | None, Y: Array, plain: cp.Decomposition
+    ) -> tuple[cp.Decomposition, Array] | None:
+        """The model of the centred standards and the constant that it leaves, if far better.
+
+        Centring removes a background that all standards share, multilinear or not.
+        """
+        weight = 1 if mask is None else mask
+        seen = np.full(X.shape[1:], len(X)) if mask is None else mask.sum(axis=0)
+        model = tensor.compose(plain.factors)
+        shared = np.sum((X - model) * weight, axis=0) / np.maximum(seen, 1)
+        if np.vdot(shared**2, seen) < (0.05 + 2 / len(X)) * plain.rss + 1e-12 * tensor.total(X):
+            return None
+        mean = (model.mean(axis=0) + shared) * (seen > 0)
+        with quietly():
+            found = self._decompose((X - mean) * weight, mask, Y, centred=True)
+        if found.rss > 0.6 * plain.rss * (1 - 1 / len(X)):
+            return None
+        # The part of the mean that the profiles span goes back into the scores.
+        basis = tensor.khatri_rao(found.factors[1:]) * (seen > 0).reshape(-1, 1)
+        amounts = np.linalg.lstsq(basis, mean.ravel())[0]
+        found.factors[0] = scores = found.factors[0] + amounts
+        negative = np.any(scores.max(axis=0) < -scores.min(axis=0))
+        if negative and all(self._modes("non_negative", range(X.ndim - 1))):
+            return None
+        return found, mean - (basis @ amounts).reshape(mean.shape)
+
+    def _decompose(
+        self, X: Array, mask: Array | None, Y: Array, centred: bool = False
+    ) -> cp.Decomposition:
         most = max(sorted(X.shape[1:])[-2], min(len(X), max(X.shape[1:])))
         wanted, fewest = self._wanted_components(most)
         every = range(X.ndim - 1)
         non_negative = self._modes("non_negative", every)
         rules = cp.Constraints(
-            [all(non_negative), *non_negative],
+            [all(non_negative) and not centred, *non_negative],
             [False, *self._modes("unimodal", every)],
             self._known(),
         )
         standards = cp_selection.Standards(X, mask, self._rng(), self.max_iter, self.tol)
-        if wanted is None:
+        if wanted is None or centred:  # centring may have removed a compound that is constant
+            most = wanted or most
             found = standards.choose(fewest, most, lambda scores: self._worst_line(scores, Y))
         else:
             found = standards.fit(self._supported(wanted, fewest, *standards.ranks(wanted)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from fomlearn._figures.limits import noncentrality, satterthwaite, t_quantile
 from fomlearn._typing import Array
@@ -117,6 +118,17 @@ def effective_size(errors: Array, groups: Array | None) -> float:
     shared = (np.sum(np.bincount(groups, errors) ** 2) - errors @ errors) / pairs
     correlation = np.clip(shared / np.mean(errors**2), 0, 1)
     return float(errors.size / (1 + correlation**2 * pairs / errors.size))
+
+
+def errors_are_shared(errors: Array, groups: Array) -> bool:
+    """Whether errors differ far more between groups than within them, by analysis of variance."""
+    sizes = np.bincount(groups)
+    means = np.bincount(groups, errors) / sizes
+    dofs = len(sizes) - 2, len(errors) - len(sizes)
+    if min(dofs) < 1:
+        return False
+    between, within = sizes @ means**2 / dofs[0], np.sum((errors - means[groups]) ** 2) / dofs[1]
+    return bool(between > within * max(4, special.fdtri(*dofs, 0.9999)) and between > 0)
 
 
 def residual_variance(

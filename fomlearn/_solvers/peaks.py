@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import interpolate, ndimage, special
 
-from fomlearn._solvers.constraints import unimodal
 from fomlearn._solvers.line import fit_line, line_leverage
 from fomlearn._typing import Array
 
@@ -108,14 +107,45 @@ def may_have_baseline(peak: Peak, profile: Array, noise: float) -> bool:
     return bool(offset > max(3 * peak["scatter"], np.sqrt(_PEAK_SEEN * noise / len(profile))))
 
 
+def is_whole(peak: Peak, profile: Array, measured: Array, noise: float) -> bool:
+    """Whether a run saw all of a peak: no end cuts it off, and no gap is too wide to bridge."""
+    shape, times = peak["shape"], np.flatnonzero(measured)
+    height = shape * (shape > 0.02)
+    if height[times[-1] + 1 :].sum() + height[: times[0]].sum() > 0.02 * height.sum():
+        return False
+    if len(times) < len(profile):
+        inside = times[times < len(shape)]
+        bridged = np.interp(np.arange(len(shape)), inside, height[inside])
+        if np.abs(bridged - height).sum() > 0.1 * height.sum() or len(times) < 4:
+            return False
+        smooth = interpolate.CubicSpline(times, profile[times])(np.arange(times[0], times[-1] + 1))
+        lost = abs(np.sum(smooth - profile[times[0] : times[-1] + 1]))
+        if lost > max(0.005 * abs(profile.sum()), 3 * noise * np.sqrt(len(profile))):
+            return False
+    level = profile - peak["baseline"]
+    ends = level[[0, -1]] - level.min().clip(0) - 6 * noise
+    return bool(np.all(ends <= (0.05 + 3 * np.abs(shape[[0, -1]])) * max(level.max(), 0)))
+
+
+def is_alone(peak: Peak, profile: Array, noise: float) -> bool:
+    """Whether a profile is free of peaks far from the standards', such as an isomer's."""
+    shape = peak["shape"]
+    limit = peak["reach"] + max(2 * np.abs(shape).sum(), 0.15 * len(shape))
+    far = np.abs(np.arange(len(profile)) - shape.argmax()) > limit
+    if far.sum() < 8:
+        return True
+    level = np.median(profile[far])
+    spread = max(noise, 1.5 * np.median(np.abs(profile[far] - level)))
+    own = 0.05 + 2 * np.abs(shape[far[: len(shape)].nonzero()[0]]).max(initial=0)
+    return bool(profile[far].max() - level <= 8 * spread + own * max(profile[~far].max(), 0))
+
+
 def _usual_places(shape: Array, shifts: Array) -> Array:
-    """A few columns that span the peak at every position where the standards had it."""
+    """The peak at positions across the range where the standards had it, a column each."""
     spline, centre = ndimage.spline_filter1d(shape, mode="mirror"), float(shape.argmax())
-    places = np.concatenate([shifts - 0.25, shifts + 0.25])
-    moved = [_moved(spline, centre, len(shape), shift, 1)[:, 0] for shift in places]
-    columns, values, _ = np.linalg.svd(np.transpose(moved), full_matrices=False)
-    left = np.cumsum(values[::-1] ** 2)[::-1]
-    return columns[:, : max(2, int(np.sum(left > 1e-3 * left[0])))]
+    margin = 0.25 + 1.5 * np.ptp(shifts) / max(len(shifts) - 1, 1)  # few runs understate the range
+    places = np.linspace(shifts.min() - margin, shifts.max() + margin, 15)
+    return np.transpose([_moved(spline, centre, len(shape), shift, 1)[:, 0] for shift in places])
 
 
 def _mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
@@ -157,9 +187,7 @@ def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Spli
     noise = max((profile @ profile - np.sum((profile @ basis) ** 2) - gain) / dof, least_noise)
     # Locating a weak peak would bias it, so that one may be at any of the usual places.
     located = gain > noise * (_PEAK_LOCATED if abs(shift) <= peak["reach"] else _PEAK_SEEN)
-    if not located:
-        columns = peak["usual"][np.minimum(np.arange(len(profile)), len(shape) - 1)]
-    else:
+    if located:
         columns, rss, refined = _locate(shape, profile, basis, shift, 2)
         wider, less, _ = _locate(shape, profile, basis, refined, 3)
         if rss - less > _STRETCH_SEEN * max(least_noise, less / dof):
@@ -168,25 +196,52 @@ def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Spli
             others = np.column_stack([others, np.full(len(profile), np.abs(profile).max())])
     if not others.size:
         return Split(profile + peak["baseline"], np.ones(len(profile)), np.empty(0), True)
+    if located:
+        solver, weights, distinct = _unmix(columns, others)
+        # On top of another peak, a small peak nearby and a large one in place look alike.
+        if weights @ weights > COSTLY_OVERLAP**2 * len(profile):
+            distinct &= (weights @ profile) ** 2 > 4 * _PEAK_SEEN * noise * (weights @ weights)
+    else:
+        places = peak["usual"][np.minimum(np.arange(len(profile)), len(shape) - 1)]
+        solver, weights, distinct = _unmix_anywhere(places, others, profile, noise)
+    mixture = solver @ profile
+    own_profile = profile - others @ mixture + peak["baseline"]
+    return Split(own_profile, weights, mixture[:n_others], bool(distinct))
+
+
+def _unmix(columns: Array, others: Array) -> tuple[Array, Array, bool]:
+    """Rows that give the amounts of ``others`` beside the columns, and the area's weights."""
 
     def beside_peak(values: Array) -> Array:
         return values - columns @ np.linalg.lstsq(columns, values)[0]
 
+    def neighbours(values: Array) -> Array:
+        return ndimage.correlate1d(values, [0.5, 0, 0.5], axis=0, mode="mirror")
+
     # Noise in the other profiles would shrink their coefficients. The neighbouring time points
     # have the same signal and other noise, so they serve as instrumental variables.
     own = beside_peak(others)
-    instrument = beside_peak(ndimage.correlate1d(own, [0.5, 0, 0.5], axis=0, mode="mirror"))
     basis = np.linalg.qr(own)[0]
-    persistence = basis.T @ ndimage.correlate1d(basis, [0.5, 0, 0.5], axis=0, mode="mirror")
-    distinct = np.linalg.eigvalsh(persistence + persistence.T)[0] / 2 > 0.4
-    instrument = instrument if distinct else own
+    persistence = basis.T @ neighbours(basis)
+    distinct = bool(np.linalg.eigvalsh(persistence + persistence.T)[0] / 2 > 0.4)
+    instrument = beside_peak(neighbours(own)) if distinct else own
     solver = np.linalg.pinv(instrument.T @ own, rtol=1e-15) @ instrument.T
-    mixture = solver @ profile
-    weights, own_profile = 1 - others.sum(axis=0) @ solver, profile - others @ mixture
-    # On top of another peak, a small peak nearby and a large one in place look alike.
-    if located and weights @ weights > COSTLY_OVERLAP**2 * len(profile):
-        distinct &= own_profile.sum() ** 2 > 4 * _PEAK_SEEN * noise * (weights @ weights)
-    return Split(own_profile + peak["baseline"], weights, mixture[:n_others], bool(distinct))
+    return solver, 1 - others.sum(axis=0) @ solver, distinct
+
+
+def _unmix_anywhere(
+    places: Array, others: Array, profile: Array, noise: float
+) -> tuple[Array, Array, bool]:
+    """As `_unmix`, with as few columns as give the full area of a peak at any of these places."""
+    columns, areas = np.linalg.svd(places, full_matrices=False)[0], places.sum(axis=0)
+    for count in range(2, 12):
+        solver, weights, distinct = _unmix(columns[:, :count], others)
+        loss = np.abs(weights @ places - areas).max() / max(np.abs(areas).max(), 1e-300)
+        if not distinct:
+            break
+        if loss < 0.05 and (loss * (weights @ profile)) ** 2 < noise * (weights @ weights):
+            return solver, weights, True
+    return solver, weights, False
 
 
 def _has_baseline(
@@ -204,68 +259,3 @@ def _has_baseline(
     noise = max(noise, (left @ left - offset * (flat @ left)) / len(profile))
     clear = offset * (flat @ left) > _PEAK_SEEN * noise and abs(offset) > 4 * scatter
     return bool(clear and abs(offset) * len(profile) > _BASELINE_SHARE * found[0, 1] * peak.sum())
-
-
-def ambiguity(
-    profile: Array,
-    spectrum: Array,
-    interferents: list[Array],
-    noise: tuple[float, float],
-    non_negative: bool,
-    peaked: bool,
-) -> tuple[float, float]:
-    """How much less and more area the analyte could have under the constraints.
-
-    Moving g times an interferent's elution profile into the analyte's, and g times the analyte's
-    spectrum out of the interferent's, leaves the fit as it is. ``interferents`` holds their
-    profiles and unit spectra, and ``noise`` the standard deviations of ``profile`` and of a cell.
-    """
-    slack = 3.5 * noise[0] + max(-profile.min(), 0)
-    less = more = 0.0
-    for other, other_spectrum in zip(*(factor.T for factor in interferents)):
-        size = np.linalg.norm(other)
-        if size == 0:
-            continue
-        limits = [np.inf, np.inf]
-        if non_negative:
-            room = np.maximum(other_spectrum, 0) + 3.5 * noise[1] / size
-            limits = [_room(profile + slack, other), _room(room, spectrum)]
-        if peaked:
-            limits = [
-                _stays_unimodal(profile, sign * other, limit, slack, noise[1])
-                for sign, limit in zip((-1, 1), limits)
-            ]
-        less, more = less + limits[0] * abs(other.sum()), more + limits[1] * abs(other.sum())
-    return less, more
-
-
-def _room(available: Array, taken: Array) -> float:
-    """The largest multiple of ``taken`` that leaves ``available`` non-negative."""
-    where = taken > 0.02 * np.abs(taken).max()
-    return float(np.min(available[where] / taken[where], initial=np.inf))
-
-
-def _stays_unimodal(
-    profile: Array, change: Array, most: float, slack: float, noise: float
-) -> float:
-    def departure(values: Array) -> float:
-        return float(np.abs(values - unimodal(values)).max())
-
-    allowed = max(slack, 1.5 * departure(profile))
-
-    def fits(amount: float) -> bool:
-        return departure(profile + amount * change) <= allowed + 3.5 * noise * amount
-
-    # Both ends can be unimodal with two peaks in between, so walk outward before bisecting.
-    scale = (np.abs(profile).max() + slack) / np.abs(change).max()
-    low = 0.0
-    for high in np.minimum(scale * 4.0 ** np.arange(-4, 4), most):
-        if not fits(high):
-            for _ in range(5):
-                middle = (low + high) / 2
-                low, high = (middle, high) if fits(middle) else (low, middle)
-            return float(high)
-        low = high
-        if high == most:
-            break
-    return most

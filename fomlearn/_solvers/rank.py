@@ -37,14 +37,35 @@ class Residuals:
     signal: Array  # energy of the sample itself
     edge: Array  # the largest peak that white noise of unit variance explains
     spent: Array  # parameters of a rank-one term
+    #: Variance per direction that shares all profiles but one with the calibrated compounds, and
+    #: the number of those directions. A near-twin of the analyte shows there before it has a peak.
+    aligned: Array
+    n_aligned: Array
 
     @classmethod
     def of(
-        cls, peak: Any, rss: Any, dof: Any, signal: Any, shape: tuple[int, ...], leverage: Any
+        cls,
+        peak: Any,
+        rss: Any,
+        dof: Any,
+        signal: Any,
+        shape: tuple[int, ...],
+        leverage: Any,
+        aligned: Any = 0.0,
+        n_aligned: int = 1,
     ) -> "Residuals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
         edge = white_peak(shape) + leverage * (np.sqrt(max(shape)) + 2.2) ** 2
-        values = (peak, rss, np.maximum(dof, 1), signal, edge, sum(shape))
+        values = (
+            peak,
+            rss,
+            np.maximum(dof, 1),
+            signal,
+            edge,
+            sum(shape),
+            aligned / (1 + leverage),
+            n_aligned,
+        )
         return cls(*(np.array(v, dtype=float, ndmin=1) for v in np.broadcast_arrays(*values)))
 
     @classmethod
@@ -82,6 +103,7 @@ def describe_standards(left: Residuals, leverage: Any = 0.0) -> dict[str, float]
         "structured": float(ratio.mean() > 1 or ratio.max() > 1.5),
         "floor": float(floor),
         "growth": float(growth),
+        "aligned": float(left.aligned.mean()),
         "highest": float(peak.max()),
         "largest_signal": float(left.signal.max()),
         "excess": float(np.mean(np.maximum(left.peak - left.edge * left.variance, 0))),
@@ -100,7 +122,10 @@ def noise_peak(standards: dict[str, float], left: Residuals) -> Array:
 
 
 def is_noise(standards: dict[str, float], left: Residuals) -> Array:
-    return left.peak <= noise_peak(standards, left)
+    usual = np.maximum(left.variance, max(standards["variance"], standards["aligned"]))
+    limit = usual * (1 + 5 * np.sqrt(2 / left.n_aligned) + 5 / left.n_aligned)
+    twin = (left.aligned > limit + _ROUNDING * left.signal) & (not standards["structured"])
+    return (left.peak <= noise_peak(standards, left)) & ~twin
 
 
 def is_explained(standards: dict[str, float], left: Residuals) -> Array:

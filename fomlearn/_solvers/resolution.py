@@ -36,7 +36,14 @@ def summarize(problem: rml.Problem, fit: Fit, signal: Array) -> Residuals:
     if problem.inverse_gram is not None:
         leverage = np.vecdot(fit.amounts @ problem.inverse_gram, fit.amounts)
     dof = problem.n_measured() - used
-    return Residuals.of(peak, tensor.energy(left), dof, signal, shape, leverage)
+    aligned, n_aligned = np.zeros(len(left)), 0
+    for free in range(len(shape)):
+        part = left
+        for mode, space in reversed(list(enumerate(problem.spaces))):
+            part = part if mode == free else tensor.mode_product(part, space.T, mode + 1)
+        aligned, n_aligned = aligned + tensor.energy(part), n_aligned + part[0].size
+    rss = tensor.energy(left)
+    return Residuals.of(peak, rss, dof, signal, shape, leverage, aligned / n_aligned, n_aligned)
 
 
 class _Search:
@@ -104,5 +111,10 @@ def resolve(
             fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
             left.put(slow, summarize(part.take(slow), fit.take(slow), signal[rows][slow]))
         amounts, gradient = rml.linearize(part, fit, readout, noise_share)
-        results.append(Resolved(rows, amounts, gradient, left, fit.converged, fit.factors))
+        # Without noise to speak of, the probe would only see rounding error.
+        noise = np.maximum(left.variance, 1e-13 * left.signal)
+        reliable = rml.is_determined(part, fit, readout, noise, noise_share)
+        results.append(
+            Resolved(rows, amounts, gradient, left, fit.converged, fit.factors, reliable)
+        )
     return results

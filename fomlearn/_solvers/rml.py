@@ -14,6 +14,9 @@ from fomlearn._solvers import bilinear, gauss_newton, tensor
 from fomlearn._solvers.gauss_newton import Fit, Tangent, combine
 from fomlearn._typing import Array
 
+# Standard errors by which `is_determined` moves a prediction.
+_PROBE = 5.0
+
 
 @dataclass
 class Problem:
@@ -210,6 +213,48 @@ def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
     norms = np.concatenate([squared_norms(each[2]) for each in _projections(problem, fit)])
     relative = np.abs(norms) / squared_norms(gauss_newton.masked_basis(problem.basis, None)[1])
     return np.broadcast_to(relative, (len(problem.X), len(readout)))
+
+
+def is_determined(
+    problem: Problem, fit: Fit, readout: Array, noise: Array, noise_share: Array | None
+) -> Array:
+    """Whether the residual rises on both sides of each prediction as its gradient promises.
+
+    If an interferent differs from the analyte only by noise in all modes but one, the minimum is
+    an accident of that noise, and far other amounts fit as well. ``noise`` is a variance per item.
+    """
+    rank, determined = fit.factors[0].shape[2], np.ones((len(fit.rss), len(readout)), dtype=bool)
+    if not rank:
+        return determined
+    normal = np.concatenate([each[2] for each in _projections(problem, fit)])
+    paths = tensor.solve_psd(normal, readout.T, 1e-15).mT
+    paths *= np.sqrt(_PROBE**2 * noise[:, None] / np.abs(np.vecdot(paths, readout)))[..., None]
+    gram = gauss_newton.masked_basis(problem.basis, None)[1][0]
+    weakest = np.linalg.eigvalsh(np.prod([f.mT @ f for f in fit.factors], axis=0))[:, :1]
+    if len(fit.factors) == 2:
+        left, right = (factor.mT @ factor for factor in fit.factors)
+        weakest = np.linalg.eigvals(left @ right).real.min(axis=1, keepdims=True)
+    # A step that is small beside the weakest interferent stays within the linear range.
+    for i, risky in enumerate((np.vecdot(paths @ gram, paths) > 0.01 * weakest).T):
+        rows = np.flatnonzero(risky)
+        part, start = problem.take(rows), fit.take(rows)
+        for sign in (1, -1) if rows.size else ():
+            moved = part.X - combine(start.amounts + sign * paths[rows, i], part.basis)
+            rise = _interferents_only(part, moved, start.factors) - start.rss
+            if noise_share is not None:  # the rise that noise in the basis causes is no evidence
+                rise -= 2 * part.n_measured() * (paths[rows, i] ** 2 @ noise_share)
+            determined[rows, i] &= rise > 0.4 * _PROBE**2 * noise[rows]
+    return determined
+
+
+def _interferents_only(problem: Problem, X: Array, factors: list[Array]) -> Array:
+    """The least residual sum of squares that a CP term like this one leaves of X."""
+    rank = factors[0].shape[2]
+    if problem.is_bilinear:
+        return np.sum(np.linalg.svd(X, compute_uv=False)[:, rank:] ** 2, axis=1)
+    X = X if problem.mask is None else X * problem.mask
+    bare = replace(problem, X=X, basis=problem.basis[:0], tol=1e-6)
+    return _minimize(bare, np.empty((len(X), 0)), factors, rank, 30).rss
 
 
 def _projections(

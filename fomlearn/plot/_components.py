@@ -113,7 +113,7 @@ def scan(model: Any, X: Any, y: Any, most: int | None, groups: Any, signal_std: 
         errors = trial.rmsecv_[:, -1] if latent else _line_errors(trial, Y)
         for i in np.flatnonzero((trial.n_components_ == count) & ~np.isnan(errors)):
             rows[i].append([count, errors[i], *lods[i]])
-        if np.any((chosen == count) & _differ(final.lod_interval_, trial.lod_interval_)):
+        if np.any((chosen == count) & _differ(final, trial)):
             warn(
                 "Refitting does not give the model's own LOD, so the plot over the components may "
                 "not describe it. Pass the standards, and any groups, that it was fitted on.",
@@ -140,5 +140,9 @@ def _line_errors(model: Any, Y: Array) -> Array:
     return rmsep(Y, fitted)
 
 
-def _differ(own: Array, refitted: Array) -> Array:
+def _differ(final: Any, trial: Any) -> Array:
+    own, refitted = final.lod_interval_, trial.lod_interval_
+    if hasattr(final, "rmsecv_") and final.n_components == "auto":  # its LOD allows for the choice
+        refitted = trial.rmsecv_[:, -1:]
+        own = np.atleast_2d(final.rmsecv_)[:, : trial.rmsecv_.shape[1]][:, -1:]
     return np.any(np.abs(refitted - own) > 0.05 * own, axis=1)
