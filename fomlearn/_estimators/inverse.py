@@ -14,6 +14,7 @@ from fomlearn._estimators.latent import (
     latent_model,
     leverages,
     stacked,
+    twins,
 )
 from fomlearn._figures.outliers import leverage_limit, residual_limit
 from fomlearn._figures.uncertainty import Linearization
@@ -138,19 +139,20 @@ class InverseCalibrator(LatentCalibrator):
 
     def _twins_share_errors(self, X: Array, Y: Array, errors: Bunch) -> bool:
         """A flexible model predicts a standard from its twin, so hold twins out together."""
-        _, first, level = np.unique(Y, axis=0, return_index=True, return_inverse=True)
-        if getattr(self, "cv", None) is not None or not 5 <= len(first) <= 0.75 * len(Y):
+        centred = (X - self._x_mean) / self._x_scale
+        level = twins(centred, Y)
+        if level is None or getattr(self, "cv", None) is not None:
             return False
-        centred, level = (X - self._x_mean) / self._x_scale, level.ravel()
-        distance = np.sum((centred - centred[first[level]]) ** 2, axis=1)
-        if distance.mean() > 0.05 * np.mean(np.vecdot(centred, centred)):
-            return False  # equal in the analytes, but different mixtures
+        fitted = centred * self._x_scale @ errors.gradient.T + Y.mean(axis=0)
+        errors = Bunch(**{**errors, "in_sample": fitted - Y})
+        if super()._twins_share_errors(X, Y, errors):
+            return True
         try:
             with quietly():
                 grouped = self._fit_analytes(centred, Y, level)
         except ValueError:  # too few distinct standards for this model
             return False
-        bound = np.maximum(special.fdtri(len(first) - 1, np.maximum(errors.dof, 1), 0.99), 2)
+        bound = np.maximum(special.fdtri(level.max(), np.maximum(errors.dof, 1), 0.99), 2)
         floor = 1e-12 * np.mean(Y**2, axis=0)
         return bool(np.any(stacked(grouped, "variance") > bound * errors.variance + floor))
 

@@ -132,6 +132,15 @@ def leverages(model: Bunch, scores: Array) -> tuple[Array, Array, Array]:
     return centred + model.y_mean, leverage, np.maximum(leverage + shift, 0)
 
 
+def twins(centred: Array, Y: Array) -> Array | None:
+    """Group labels, if the standards look like repeated readings of five or more solutions."""
+    _, first, level = np.unique(Y, axis=0, return_index=True, return_inverse=True)
+    if not 5 <= len(first) <= 0.75 * len(Y):
+        return None
+    within = np.nansum((centred - centred[first[level.ravel()]]) ** 2)
+    return level.ravel() if within < 0.05 * np.nansum(centred**2) else None
+
+
 def stacked(models: list[Bunch], key: str) -> Array:
     """One value of every analyte's model."""
     return np.array([model[key] for model in models])

@@ -13,6 +13,7 @@ from fomlearn._estimators.latent import (
     latent_model,
     leverages,
     stacked,
+    twins,
 )
 from fomlearn._estimators.multiway import MultiwayCalibrator
 from fomlearn._figures.noise import squared_norm
@@ -147,6 +148,12 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
             residual_dof=self._standards["dof"],
             in_sample=self._signal.errors,
         )
+
+    def _twins_share_errors(self, X: Array, Y: Array, errors: Bunch) -> bool:
+        """A basis with a direction per solution has taken up the errors that readings share."""
+        level = twins(X.reshape(len(X), -1) - self._x_mean, Y)
+        saturated = level is not None and len(self._signal.basis) >= level.max() > Y.shape[1]
+        return saturated or super()._twins_share_errors(X, Y, errors)
 
     def _compare_routes(
         self, model: Bunch, residual: Array, n_parameters: int, groups: Array | None
