@@ -115,7 +115,10 @@ class RunCalibrator(DecompositionCalibrator):
         if wanted:
             exact = int(np.sum(values[: most + 1] > 1e-13 * values[0]))
             return self._supported(wanted, fewest, above_noise, exact)
-        return int(np.clip(rank.count_compounds(values, flat.shape), fewest, most))
+        # If the list ends in white noise, even the weakest component before it is real.
+        clean = above_noise <= min(len(values) - 4, rank.count_before_gap(values, flat.shape) + 2)
+        count = above_noise if clean else rank.count_compounds(values, flat.shape)
+        return int(np.clip(count, fewest, most))
 
     def _check_length(self, length: int, count: int, run: int) -> None:
         if length < count:
@@ -198,6 +201,9 @@ class RunCalibrator(DecompositionCalibrator):
         k, shape = len(self.analytes_), sample.shape
         measured: Any = ~np.isnan(self._flatten(sample)).all(axis=1)
         noise = np.sqrt(tensor.energy(found.gradient) / len(sample) * left.variance)
+        # Noise that is correlated between channels is larger in a profile than white noise.
+        steps = np.diff(found.profiles, axis=0, prepend=found.profiles[:1])
+        noise = np.maximum(noise, np.median(np.abs(steps), axis=0))
         whole = [
             peaks.is_whole(peak, profile, measured, std) and peaks.is_alone(peak, profile, std)
             for peak, profile, std in zip(self._shapes[:k], found.profiles.T, noise)

@@ -162,10 +162,16 @@ class Run:
             weights = 1 / np.maximum(distance, 1)
         free = distance < 2.5 + np.sqrt(axes.shape[1])
         own = self.spectra[free, j] ** 2
-        # One or two channels agree by construction, and any do if the interferent is weak.
+        # A few channels agree by construction, and any do if the interferent is weak.
         if own.sum() < 0.2 * np.sum(self.spectra[:, j] ** 2) or np.max(error) > 0.005:
             return None
-        if np.sum(own > 0.01 * own.max()) < 3 or own.max() > 0.9 * own.sum():
+        if np.sum(own > 0.01 * own.max()) < 2 + len(self.dual) or own.max() > 0.9 * own.sum():
+            return None
+        # A broad spectrum can also be matched on many channels, but then on both sides of zero.
+        signal = others @ left.T
+        if min(np.sum(signal[signal > 0] ** 2), np.sum(signal[signal < 0] ** 2)) > 0.01 * np.sum(
+            signal**2
+        ):
             return None
         return np.linalg.pinv(self.spectra * free[:, None], rtol=1e-10)[j]
 
