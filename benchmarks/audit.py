@@ -83,6 +83,15 @@ def on_measured_data():
             ]
             cells.append(f"{np.concatenate(inside).mean():.0%}")
         yield [data, name, Y.size, *cells]
+    d = load("corn")
+    split = [d[key][rows] for rows in (d["is_cal"], ~d["is_cal"]) for key in "XY"]
+    inside = [covered(fomlearn.PLSRegressor(signal_std=std), *split) for std in settings]
+    yield [
+        "corn, MVC1's one split",
+        "PLSRegressor",
+        len(inside[0]),
+        *(f"{each.mean():.0%}" for each in inside),
+    ]
     for data, name in (*product(("amino", "HPLC"), MULTILINEAR), *product(["HPLC"], RUNS[:2])):
         cases = [case[1:] for case in as_measured() if case[0].startswith(data)]
         models = (
