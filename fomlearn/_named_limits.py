@@ -218,13 +218,14 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     if isinstance(final, CLSRegressor):
         add("Lorber", lorber_limit(final))
     if X is not None:
-        figures = final.figures_of_merit(transform(steps, X))
+        X = transform(steps, X)
+        figures = final.figures_of_merit(X)
         outlier = figures.outlier
         add("IUPAC, per sample", figures, per_sample=True)
         if isinstance(final, CLSRegressor | InverseCalibrator):
-            add("Boque null signal", null_signal_limit(model, X), per_sample=True)
+            add("Boque null signal", null_signal_limit(final, X), per_sample=True)
         if isinstance(final, InverseCalibrator):
-            add("Boque confidence band", confidence_band_limit(model, X), per_sample=True)
+            add("Boque confidence band", confidence_band_limit(final, X), per_sample=True)
     if blanks is not None:
         add("Currie", currie_limit(model.predict(blanks), final.alpha, final.beta))
     rows = [

@@ -87,6 +87,13 @@ def as_samples(X: Any, ragged: bool = False) -> Samples:
     return X if X.dtype.kind in "fiub" else X.astype(float)
 
 
+def take(X: Any, rows: Any) -> Any:
+    """Some samples of an array, a DataFrame or a list of runs."""
+    if isinstance(X, list | tuple):
+        return [X[row] for row in rows]
+    return getattr(X, "iloc", X)[list(rows)]
+
+
 def _unmask(X: Any) -> Any:
     return np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from fomlearn._chain_rule import transform
+from fomlearn._figures.limits import check_confidence
 from fomlearn._pipeline import figures_of_merit, unwrap
 from fomlearn._typing import Array
 
@@ -149,8 +150,7 @@ class JointTest:
 
     def ellipse(self, confidence: float = 0.95) -> Array:
         """200 points of (intercept, slope) on the border of the joint confidence region."""
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, as 0.95; got {confidence}.")
+        check_confidence(confidence)
         angle = np.linspace(0, 2 * np.pi, 200)
         radius = np.sqrt(2 * special.fdtri(2, self.dof, confidence))
         circle = radius * np.column_stack([np.cos(angle), np.sin(angle)])

@@ -15,7 +15,7 @@ from sklearn.utils import Bunch
 
 from fomlearn._chain_rule import frame_of, framed, transform
 from fomlearn._estimators.base import Calibrator
-from fomlearn._figures.limits import t_quantile
+from fomlearn._figures.limits import check_confidence, t_quantile
 from fomlearn._figures.noise import as_noise, cell_std
 from fomlearn._pipeline import lod_interval, unwrap
 from fomlearn._resources import blocks, run
@@ -26,6 +26,7 @@ from fomlearn._validation import (
     as_samples,
     check_count,
     quietly,
+    take,
     warn,
 )
 from fomlearn.exceptions import ModelWarning
@@ -316,8 +317,7 @@ def bootstrap_lod(
     True
     """
     check_count(n_resamples, "n_resamples", 20, auto=False)
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, as 0.95; got {confidence}.")
+    check_confidence(confidence)
     labels = as_groups(groups, len(y))
     if not isinstance(model, Calibrator) and not (
         isinstance(model, Pipeline) and isinstance(model[-1], Calibrator)
@@ -353,16 +353,10 @@ def _resample(model: Any, X: Any, y: Any, labels: Array, seed: Any) -> Array | N
     rows = np.repeat(np.arange(len(labels)), repeats[labels])
     try:
         with quietly():
-            lod = _refit(model, _take(X, rows), _take(y, rows), labels[rows])
+            lod = _refit(model, take(X, rows), take(y, rows), labels[rows])
     except ValueError:  # too few distinct standards in this resample
         return None
     return lod if np.all(np.isfinite(lod) & (lod > 0)) else None
-
-
-def _take(values: Any, rows: Array) -> Any:
-    if isinstance(values, list | tuple):
-        return [values[row] for row in rows]
-    return values.iloc[rows] if hasattr(values, "iloc") else values[rows]
 
 
 def _seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:

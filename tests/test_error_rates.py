@@ -6,7 +6,7 @@ import pytest
 import fomlearn
 from benchmarks.common import NOISE_KINDS, make_noise
 from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR, RUNS, observed_rates, scenario
-from fomlearn import NPLS, UPLSRBL, PLSRegressor, UnivariateCalibrator, montecarlo, noise
+from fomlearn import NPLS, UPLSRBL, PLSRegressor, UnivariateCalibrator, noise
 
 
 def assert_rates(rates, lowest, highest):
@@ -83,14 +83,5 @@ def test_std_given_replicates(name, kind):
     )
     options = {} if name in FIRST_ORDER else {"n_components": 2, "n_interferents": 0, "tol": 1e-4}
     model = getattr(fomlearn, name)(signal_std=estimate, **options)
-    rates = montecarlo.error_rates(
-        model,
-        case.X,
-        case.y,
-        draw,
-        blanks=case.blanks,
-        analyte_signal=case.unit,
-        n_calibrations=8,
-        n_draws=40,
-    )
+    rates = observed_rates(model, case, draw, n_calibrations=8, n_draws=40)
     assert rates.std_ratio == pytest.approx(1, abs=0.15)

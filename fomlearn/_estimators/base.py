@@ -60,6 +60,11 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     alpha: float
     beta: float
 
+    #: Texts for the ``{key}`` marks in subclasses' docstrings. They may hold a base's marks.
+    _doc_parts: tuple[tuple[str, str], ...] = (
+        ("shared parameters", SHARED_PARAMETERS),
+        ("shared attributes", SHARED_ATTRIBUTES),
+    )
     _allow_nan = False
     _ragged = False
     _separating_remedy = (
@@ -69,9 +74,9 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if cls.__doc__:
-            cls.__doc__ = cls.__doc__.replace("{shared parameters}", SHARED_PARAMETERS)
-            cls.__doc__ = cls.__doc__.replace("{shared attributes}", SHARED_ATTRIBUTES)
+        for base in cls.__mro__:
+            for key, text in vars(base).get("_doc_parts", ()):
+                cls.__doc__ = cls.__doc__ and cls.__doc__.replace(f"{{{key}}}", text)
 
     def _fit(self, X: Samples, Y: Array, groups: Array | None) -> Bunch:
         raise NotImplementedError
@@ -271,6 +276,11 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     NoiseWarning,
                 )
 
+    def _usual_route(self) -> tuple[Array, Array, Array]:
+        """The standards' effective variance, its dof, and their squared gradient norm."""
+        errors = self._errors
+        return errors.variance, errors.dof, squared_norm(errors.gradient[None])
+
     def _budget(self, linear: Linearization, signal_std: Any, raw: Array) -> Budget:
         """The error budget. A ``signal_std`` given here describes the signal of ``raw``."""
         errors, reference = self._errors, self._reference_variance()
@@ -286,12 +296,11 @@ class Calibrator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return budget
         norm = squared_norm(linear.gradient)
         if signal_std is None and np.all(errors.dof > 0):
-            usual = (errors.variance, errors.dof, squared_norm(errors.gradient[None]))
-            variance, dof, usual_norm = linear.route or usual
+            variance, dof, usual_norm = linear.route or self._usual_route()
             budget = empirical_budget(variance, dof, reference, norm / usual_norm)
         else:
-            variance, dof = linear.own_noise or (errors.residual_variance, errors.residual_dof)
-            budget = Budget(variance * norm, np.where(dof > 0, dof, np.nan), reference)
+            variance, free = linear.own_noise or (errors.residual_variance, errors.residual_dof)
+            budget = Budget(variance * norm, np.where(free > 0, free, np.nan), reference)
         if signal_std is None:
             budget.misfit = linear.misfit
         return budget

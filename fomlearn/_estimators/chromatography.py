@@ -29,10 +29,7 @@ class RunCalibrator(DecompositionCalibrator):
 
     _ragged = True
     _n_modes = 2
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        cls.__doc__ = (cls.__doc__ or "").replace("{run attributes}", RUN_ATTRIBUTES)
-        super().__init_subclass__(**kwargs)
+    _doc_parts = (("run attributes", RUN_ATTRIBUTES),)
 
     def _decompose(
         self, D: Array, mask: Array | None, rules: cp.Constraints, count: int, Y: Array

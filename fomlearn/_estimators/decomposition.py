@@ -50,12 +50,10 @@ class DecompositionCalibrator(MultiwayCalibrator):
         "Components go to them in the order of their peaks along the first mode, and the profiles "
         "may be mixed. Pass known_spectra to say which is which."
     )
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__doc__:
-            doc = cls.__doc__.replace("{decomposition parameters}", DECOMPOSITION_PARAMETERS)
-            cls.__doc__ = doc.replace("{decomposition attributes}", DECOMPOSITION_ATTRIBUTES)
+    _doc_parts: tuple[tuple[str, str], ...] = (
+        ("decomposition parameters", DECOMPOSITION_PARAMETERS),
+        ("decomposition attributes", DECOMPOSITION_ATTRIBUTES),
+    )
 
     def __init__(
         self,
@@ -187,7 +185,7 @@ class DecompositionCalibrator(MultiwayCalibrator):
                 "or tol, or lower n_components.",
                 ConvergenceWarning,
             )
-        if cp.congruence(found.factors).min() < -0.85:
+        if cp.is_degenerate(found.factors):
             warn(
                 "Two components nearly cancel, so the solution is degenerate. Lower n_components, "
                 "or set non_negative=True.",
@@ -227,7 +225,8 @@ class DecompositionCalibrator(MultiwayCalibrator):
         """
         self._lines, variance, dof = [], [], []
         intercept, unexplained = bool(self.fit_intercept), self._line_errors(scores, Y)
-        for i, (c, name, extra) in enumerate(zip(Y.T, self.analytes_, spent + 0 * Y[0])):
+        spent = np.broadcast_to(spent, Y.shape[1])
+        for i, (c, name, extra) in enumerate(zip(Y.T, self.analytes_, spent)):
             line = fit_line(c, scores[:, i], 1 / cost[:, i], intercept)
             if not line["slope"]:
                 raise ValueError(f"No component varies with analyte '{name}'. Check X and y.")

@@ -42,10 +42,7 @@ class InverseCalibrator(LatentCalibrator):
 
     scale: bool
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__doc__:
-            cls.__doc__ = cls.__doc__.replace("{inverse attributes}", INVERSE_ATTRIBUTES)
+    _doc_parts = (("inverse attributes", INVERSE_ATTRIBUTES),)
 
     def __init__(
         self,

@@ -44,7 +44,7 @@ class LatentCalibrator(Calibrator):
                 "the rows of X and y belong together."
             )
         if wanted is None:
-            return haaland_thomas(np.vecdot(path.errors, path.errors), path.errors.shape[1])
+            return int(haaland_thomas(np.vecdot(path.errors, path.errors), path.errors.shape[1]))
         if available < wanted:
             warn(
                 f"The standards support only {available} components for analyte '{name}', so that "

@@ -43,11 +43,7 @@ class MultiwayCalibrator(Calibrator):
 
     _allow_nan = True
     _n_modes: int | None = None
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__doc__:
-            cls.__doc__ = cls.__doc__.replace("{multiway parameters}", MULTIWAY_PARAMETERS)
+    _doc_parts: tuple[tuple[str, str], ...] = (("multiway parameters", MULTIWAY_PARAMETERS),)
 
     def _fold(self, X: Samples, fitting: bool) -> Samples:
         if self.sample_shape is not None and getattr(X, "ndim", 0) == 2:
@@ -157,9 +153,8 @@ class MultiwayCalibrator(Calibrator):
         residuals, own = self._signal.residuals, self._signal.errors
         if residuals is None or not linear.n_interferents.any():
             return
-        errors, gradient = self._errors, linear.gradient
-        usual = errors.variance, errors.dof, squared_norm(errors.gradient[None])
-        variance, dof, norm = linear.route or usual
+        gradient = linear.gradient
+        variance, dof, norm = linear.route or self._usual_route()
         changed = own.T + gradient.reshape(*gradient.shape[:2], -1) @ residuals.T
         ratio = np.vecdot(changed, changed) / np.maximum(np.vecdot(own.T, own.T), 1e-300)
         used = linear.n_interferents > 0

@@ -16,7 +16,6 @@ from fomlearn._estimators.latent import (
     twins,
 )
 from fomlearn._estimators.multiway import MultiwayCalibrator
-from fomlearn._figures.noise import squared_norm
 from fomlearn._figures.uncertainty import Linearization, residual_variance
 from fomlearn._solvers import (
     cp_selection,
@@ -56,9 +55,7 @@ _TOLERABLE_BIAS = 0.1
 class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
     """A subclass says how weights are found."""
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        cls.__doc__ = (cls.__doc__ or "").replace("{multiway pls}", MULTIWAY_PLS_DOC)
-        super().__init_subclass__(**kwargs)
+    _doc_parts = (("multiway pls", MULTIWAY_PLS_DOC),)
 
     def __init__(
         self,
@@ -254,11 +251,10 @@ class MultiwayPLS(MultiwayCalibrator, LatentCalibrator):
         return prediction, leverage, blank
 
     def _assemble(self, X: Array, groups: list[Resolved]) -> Linearization:
-        linear, errors = super()._assemble(X, groups), self._errors
+        linear, usual = super()._assemble(X, groups), self._usual_route()
         plain = np.empty(linear.prediction.shape, dtype=bool)
         for group in groups:
             plain[group.rows] = self._takes_plain_route(X, group)
-        usual = errors.variance, errors.dof, squared_norm(errors.gradient[None])
         variance, dof, norm = map(np.where, [plain] * 3, usual, stacked(self._models, "resolved").T)
         linear.route = variance, dof, norm
         return linear

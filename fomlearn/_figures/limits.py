@@ -19,6 +19,11 @@ def check_rates(alpha: float, beta: float) -> None:
             )
 
 
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, as 0.95; got {confidence}.")
+
+
 def t_quantile(probability: float, dof: ArrayLike) -> Array:
     """Student's quantile, for any dof up to infinity."""
     dof = np.asarray(dof, dtype=float)

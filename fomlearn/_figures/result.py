@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._figures.limits import t_quantile
+from fomlearn._figures.limits import check_confidence, t_quantile
 from fomlearn._optional import require
 from fomlearn._typing import Array
 
@@ -77,8 +77,7 @@ class FiguresOfMerit:
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper ends of the two-sided interval for the true concentration."""
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, as 0.95; got {confidence}.")
+        check_confidence(confidence)
         half = t_quantile((1 + confidence) / 2, self.dof) * self.std
         return self.prediction - half, self.prediction + half
 
@@ -89,10 +88,11 @@ class FiguresOfMerit:
     def _columns(self) -> dict[str, Array]:
         n = len(self.prediction)
         k = self.prediction.size // n
-        samples = np.fromiter(vars(self)["samples"] or range(n), dtype=object)
+        labels = vars(self)["samples"]
+        samples = np.fromiter(labels, dtype=object) if labels else np.arange(n)
         analytes = vars(self)["analytes"] or [f"y{i}" for i in range(k)]
         return {
-            "sample": np.repeat(samples if vars(self)["samples"] else np.arange(n), k),
+            "sample": np.repeat(samples, k),
             "analyte": np.tile(analytes, n),
             **{field.name: getattr(self, field.name).ravel() for field in fields(self)},
         }

@@ -232,7 +232,7 @@ def alive(factors: list[Array]) -> Array:
     return size > 1e-9 * size.max()
 
 
-def congruence(factors: list[Array]) -> Array:
-    """Cosines between whole components. Near -1, two of them cancel: a degenerate solution."""
+def is_degenerate(factors: list[Array]) -> bool:
+    """Whether two components nearly cancel: the cosine between them is close to -1."""
     units = [tensor.unit_columns(factor)[0] for factor in factors]
-    return np.prod([unit.T @ unit for unit in units], axis=0)
+    return bool(np.prod([unit.T @ unit for unit in units], axis=0).min() < -0.85)

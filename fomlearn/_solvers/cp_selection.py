@@ -74,7 +74,7 @@ class Standards:
         gains = np.append(-np.diff(rss), 0 if white else np.inf)
         stands_out = gains[:-1] > rank.GAP * gains[1:]
         sound = np.array([self._is_sound(fit) for fit in fits])
-        sound[-1] |= white and cp.congruence(fits[-1].factors).min() > -0.85
+        sound[-1] |= white and not cp.is_degenerate(fits[-1].factors)
         errors = np.array([line_error(fit.factors[0]) if line_error else 0.0 for fit in fits])
         sound[0] = True
         sound &= errors <= 4 * errors[sound].min() + 1e-12
@@ -116,10 +116,9 @@ class Standards:
         """Neither degenerate, nor a compound split in two, nor far from multilinear."""
         if fit.factors[0].shape[1] == 1:
             return True
-        scores = tensor.unit_columns(fit.factors[0])[0]
-        distinct = np.abs(np.triu(scores.T @ scores, 1)).max() < 0.999
+        distinct = not _repeats_a_profile(tensor.unit_columns(fit.factors[0])[0])
         consistent = cp.core_consistency(self.X, self.mask, fit.factors) > 50
-        return bool(distinct and consistent and cp.congruence(fit.factors).min() > -0.85)
+        return distinct and consistent and not cp.is_degenerate(fit.factors)
 
     def constrain(self, free: cp.Decomposition, rules: cp.Constraints) -> cp.Decomposition:
         """The constrained model, from the free one or, if that goes badly, from other starts."""

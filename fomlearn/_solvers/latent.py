@@ -67,9 +67,10 @@ def score_path(
     return Path(errors(), leverage, np.array(weights), engine.residuals)
 
 
-def haaland_thomas(press: Array, n_samples: int) -> int:
-    """The fewest components whose PRESS is not significantly above the lowest."""
-    return int(np.argmax(press <= press.min() * special.fdtri(n_samples, n_samples, 0.75))) + 1
+def haaland_thomas(press: Array, n_samples: int) -> Array:
+    """Per column, the fewest components whose PRESS is not significantly above the lowest."""
+    bound = press.min(axis=0) * special.fdtri(n_samples, n_samples, 0.75)
+    return np.argmax(press <= bound, axis=0) + 1
 
 
 def held_out_errors(path: Path, test: Array, count: int, chosen: bool) -> tuple[Array, Array]:
@@ -84,8 +85,7 @@ def held_out_errors(path: Path, test: Array, count: int, chosen: bool) -> tuple[
     fold, n = np.nonzero(test)[0], test.shape[1]
     by_fold = np.array([np.bincount(fold, errors**2, len(test)) for errors in path.errors])
     press = by_fold.sum(axis=1, keepdims=True) - by_fold
-    counts = np.argmax(press <= press.min(axis=0) * special.fdtri(n, n, 0.75), axis=0)
-    where = counts[fold], np.arange(len(fold))
+    where = haaland_thomas(press, n)[fold] - 1, np.arange(len(fold))
     nested = path.errors[where], path.leverage[where]
     return max(own, nested, key=lambda pair: np.sum(pair[0] ** 2 / (1 + pair[1])))
 

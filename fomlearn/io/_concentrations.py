@@ -12,6 +12,7 @@ import numpy as np
 
 from fomlearn._optional import require
 from fomlearn._typing import Array
+from fomlearn._validation import listed
 from fomlearn.io._block import SUMMARY
 from fomlearn.io._cells import Format, naming, read_sheet, to_cell
 from fomlearn.io._numbers import Row, parse_rows
@@ -240,5 +241,4 @@ def _check_unique(names: list[str], where: str) -> None:
 
 
 def _some(names: Collection[str]) -> str:
-    shown = ", ".join(repr(str(name)) for name in list(names)[:5])
-    return shown + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    return listed((repr(str(name)) for name in names), most=5)

@@ -8,7 +8,7 @@ import numpy as np
 from fomlearn._chain_rule import transform
 from fomlearn._pipeline import unwrap
 from fomlearn._typing import Array
-from fomlearn._validation import check_count
+from fomlearn._validation import check_count, take
 from fomlearn.plot._display import (
     BESIDE,
     BLUE,
@@ -20,7 +20,7 @@ from fomlearn.plot._display import (
     NotApplicable,
     literal,
 )
-from fomlearn.plot._results import analyte_index, take
+from fomlearn.plot._results import analyte_index
 
 _COLORS = (BLUE, GREEN, PINK, "#e69f00", "#56b4e9", "black", "#7b3294", "#8c6d31")
 _DASHES = ("--", ":", "-.")

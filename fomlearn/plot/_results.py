@@ -105,10 +105,3 @@ def assess_one(model: Any, analyte: int | str, X: Any, y: Any = None, **options:
 def comparable(results: Bunch) -> Array:
     """The samples that say something about trueness."""
     return ~results.outlier & ~np.isnan(results.reference)
-
-
-def take(X: Any, rows: Any) -> Any:
-    """Some samples of an array, a DataFrame or a list of runs."""
-    if isinstance(X, list | tuple):
-        return [X[row] for row in rows]
-    return getattr(X, "iloc", X)[list(rows)]

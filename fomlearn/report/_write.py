@@ -11,10 +11,10 @@ import numpy as np
 
 from fomlearn._optional import require
 from fomlearn._pipeline import unwrap
-from fomlearn._validation import quietly, warn
+from fomlearn._validation import quietly, take, warn
 from fomlearn.detection import limits_table
 from fomlearn.plot._components import scan
-from fomlearn.plot._results import as_references, assess, take
+from fomlearn.plot._results import as_references, assess
 from fomlearn.report import _gallery, _method, _tables
 from fomlearn.report._html import Markup, note, page, tag
 
