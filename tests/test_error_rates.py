@@ -85,3 +85,15 @@ def test_std_given_replicates(name, kind):
     model = getattr(fomlearn, name)(signal_std=estimate, **options)
     rates = observed_rates(model, case, draw, n_calibrations=8, n_draws=40)
     assert rates.std_ratio == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("count", [0, 1])
+def test_blank_runs_are_unbiased(name, count):
+    case, rng, scores = scenario(name, count), np.random.default_rng(0), []
+    for blanks in np.split(case.blanks[:120], 12):
+        X, test = (rng.normal(truth, case.std) for truth in (case.X, blanks))
+        found = getattr(fomlearn, name)(tol=1e-4).fit(X, case.y).figures_of_merit(test)
+        scores.append(np.mean((found.prediction / found.std)[~found.outlier]))
+    assert abs(np.mean(scores)) < 0.4  # about three standard errors of this mean
