@@ -1,0 +1,108 @@
+"""Write a file of stored models: ``python tests/stored/write.py NAME.pickle.gz``.
+
+The file holds what the fomlearn on the import path stores, with the results that it gives. Write
+one for each new format version. Never rewrite a file that belongs to a release.
+"""
+
+import gzip
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import Normalizer, StandardScaler
+
+import fomlearn
+from fomlearn import noise
+from fomlearn.preprocessing import AlongMode, ScatterMask
+from tests.cases import EVERY, MULTILINEAR, MULTIWAY, RUNS, case, scatter_band
+
+
+def with_outlier(X):
+    """The samples, with a pattern that no model can explain added to the last."""
+    X = np.array(X, dtype=float)
+    X[-1] += np.random.default_rng(1).normal(0, 0.3, X[-1].shape)
+    return X
+
+
+def every_estimator():
+    for name in EVERY:
+        c, clean = (case(name, count, n_cal=10, n_test=2) for count in (1, 0))
+        yield name, c.model.fit(c.X, c.y), with_outlier([*c.test, *clean.test])
+        c = case(name, 1, n_cal=10, n_test=2, seed=1, signal_std=0.002, reference_std=0.001)
+        yield f"{name}, stated noise", c.model.fit(c.X, c.y, np.arange(10) // 2), c.test
+
+
+def few_standards():
+    for name in ("CLSRegressor", "UnivariateCalibrator", *MULTIWAY):
+        c = case(name, 1, n_test=2, fit_intercept=False)
+        n = 3 if name == "CLSRegressor" else 2
+        yield f"{name}, {n} standards", c.model.fit(c.X[:n], c.y[:n]), c.test
+
+
+def options():
+    rng = np.random.default_rng(0)
+    for name in MULTILINEAR:
+        c = case(name, 1, n_cal=10, n_test=3)
+        X, test = (np.where(scatter_band(each.shape), np.nan, each) for each in (c.X, c.test))
+        yield f"{name}, missing cells", c.model.fit(X, c.data.Y_cal), test
+        c = case(name, 1, n_cal=10, n_test=3, sample_shape=(20, 16))
+        X = c.X + rng.normal(0, 0.001, c.X.shape).cumsum(axis=2)
+        yield f"{name}, coloured", c.model.fit(X.reshape(10, -1), c.y), c.test.reshape(3, -1)
+    c = case(RUNS[0], 1, n_cal=10, n_test=3)
+    X, test = ([run[: 50 - i % 3] for i, run in enumerate(each)] for each in (c.X, c.test))
+    yield "ragged runs", c.model.fit(X, c.data.Y_cal), test
+    for kind in ("channel", "covariance"):
+        measured = noise.from_replicates(rng.normal(0, 0.002, (12, 31)), kind=kind)
+        c = case("CLSRegressor", signal_std=measured, fit_intercept=True)
+        yield f"CLS, {kind}", c.model.fit(c.X, c.y), with_outlier(c.test)
+    c = case("PLSRegressor", scale=True, signal_std="residuals", alpha=0.01, beta=0.1)
+    X, test = (pd.DataFrame(each).add_prefix("nm") for each in (c.X, c.test))
+    yield "data frames", c.model.fit(X, pd.DataFrame(c.data.Y_cal, columns=list("abc"))), test
+    level = np.repeat([0, 1, 3, 10, 30, 100.0], 4)
+    signal = (level + rng.normal(0, np.hypot(0.1, 0.03 * level)))[:, None]
+    line, test = fomlearn.UnivariateCalibrator, np.array([[0.0], [0.5], [20], [90]])
+    yield "growing noise", line().fit(signal, level), test
+    yield "weights", line().fit(signal, level, sample_weight=1 / (0.01 + 0.001 * level**2)), test
+
+
+def pipelines():
+    c = case("PLSRegressor")
+    for name, make, step in (
+        ("our pipeline", fomlearn.make_pipeline, StandardScaler()),
+        ("nonlinear step", make_pipeline, Normalizer()),
+        ("step that uses y", fomlearn.make_pipeline, SelectKBest(f_regression, k=20)),
+    ):
+        yield name, make(step, fomlearn.PLSRegressor()).fit(c.X, c.y), with_outlier(c.test)
+    search = GridSearchCV(c.model, {"n_components": [2, 3]}, scoring=fomlearn.metrics.lod_scorer)
+    yield "search", search.fit(c.X, c.y), c.test
+    c = case("PARAFACCalibrator", 1, n_cal=10, n_test=2)
+    mask = ScatterMask(np.linspace(300, 500, 20), np.linspace(260, 360, 16))
+    scaler = AlongMode(StandardScaler(with_mean=False))
+    yield "multiway steps", fomlearn.make_pipeline(scaler, mask, c.model).fit(c.X, c.y), c.test
+
+
+def stored_cases():
+    for source in (every_estimator, few_standards, options, pipelines):
+        for name, model, X in source():
+            public = {k: v for k, v in vars(model).items() if k.endswith("_") and k[0] != "_"}
+            yield {
+                "name": name,
+                "model": model,
+                "X": X,
+                "figures": fomlearn.figures_of_merit(model, X),
+                "lod_interval": fomlearn.lod_interval(model),
+                "attributes": sorted(public),
+            }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    content = gzip.compress(pickle.dumps(list(stored_cases())), mtime=0)
+    with (Path(__file__).parent / sys.argv[1]).open("xb") as file:
+        file.write(content)
