@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 import fomlearn
 from benchmarks.common import load, publish
 from fomlearn import datasets, metrics
-from fomlearn._estimators.folds import make_folds
-from fomlearn._solvers import latent, mcr
+from fomlearn._errors.folds import make_folds
+from fomlearn._solvers import latent
+from fomlearn._solvers.runs import mcr
 from fomlearn.sensitivity import multilinear_sensitivity
 
 

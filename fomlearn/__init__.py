@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from fomlearn._compose.pipeline import Pipeline, figures_of_merit, lod_interval, make_pipeline
 from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
 from fomlearn._estimators.cls import CLSRegressor
 from fomlearn._estimators.ils import ILSRegressor
@@ -14,9 +15,7 @@ from fomlearn._estimators.pcr import PCRRegressor
 from fomlearn._estimators.pls import PLSRegressor
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn._estimators.upls import UPLSRBL
-from fomlearn._figures.noise import NoiseEstimate as _NoiseEstimate
 from fomlearn._figures.result import FiguresOfMerit
-from fomlearn._pipeline import Pipeline, figures_of_merit, lod_interval, make_pipeline
 from fomlearn._version import __version__
 
 __all__ = [
@@ -40,6 +39,7 @@ __all__ = [
 ]
 
 _MODULES = (
+    "base",
     "datasets",
     "detection",
     "exceptions",
@@ -52,12 +52,6 @@ _MODULES = (
     "report",
     "sensitivity",
 )
-
-# Pickles name a class by its module, so give each its public one: files can then move.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
-_NoiseEstimate.__module__ = f"{__name__}.noise"
 
 
 def __getattr__(name: str) -> Any:

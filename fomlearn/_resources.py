@@ -1,12 +1,6 @@
-"""Time and memory: blocks of samples, parallel jobs, and refusal of what cannot fit."""
+"""Memory: blocks of samples, and refusal of what cannot fit."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
-
-from joblib import Parallel, delayed
-
-from fomlearn._optional import require
 
 #: Cells handled at a time. Small enough for the processor's cache, large enough to batch.
 BLOCK_CELLS = 2**17
@@ -16,26 +10,6 @@ def blocks(n_items: int, cells_each: int, limit: int = BLOCK_CELLS) -> list[slic
     """Slices that hold about ``limit`` cells each."""
     step = max(1, limit // max(cells_each, 1))
     return [slice(start, min(start + step, n_items)) for start in range(0, n_items, step)]
-
-
-def run(
-    function: Callable[..., Any],
-    arguments: Iterable[tuple[Any, ...]],
-    total: int,
-    n_jobs: int | None = None,
-    verbose: int = 0,
-) -> Iterator[Any]:
-    """Yield ``function(*each)`` in order, through joblib, with a progress bar if verbose."""
-    results: Iterable[Any]
-    if total == 1:
-        results = (function(*each) for each in arguments)
-    else:
-        results = Parallel(n_jobs=n_jobs, return_as="generator")(
-            delayed(function)(*each) for each in arguments
-        )
-    if verbose:
-        results = require("tqdm.auto", "progress").tqdm(results, total=total)
-    yield from results
 
 
 def memory_limit() -> float:

@@ -11,11 +11,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array
 
-from fomlearn._typing import Array
+from fomlearn._typing import Array, Samples
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning
-
-#: Samples first: one array, or a list of runs of unequal length.
-Samples = Any
 
 _LIBRARIES = ("fomlearn", "sklearn", "joblib", "contextlib")
 
@@ -195,6 +192,17 @@ def as_groups(groups: Any, n_samples: int) -> Array | None:
             f"groups needs one label per sample, shape ({n_samples},); got {groups.shape}."
         )
     return np.unique(groups, return_inverse=True)[1]
+
+
+def as_weights(weights: Any, n_samples: int) -> Array | None:
+    if weights is None:
+        return None
+    weights = np.asarray(weights, dtype=float)
+    if weights.shape != (n_samples,) or not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise ValueError(f"sample_weight needs {n_samples} finite numbers of zero or more.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every standard: give some a weight.")
+    return weights
 
 
 def shape_error(got: tuple[int, ...], expected: tuple[Any, ...], owner: str) -> ValueError:

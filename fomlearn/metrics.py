@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from fomlearn._chain_rule import transform
+from fomlearn._compose.chain_rule import transform
+from fomlearn._compose.pipeline import figures_of_merit, unwrap
 from fomlearn._figures.limits import check_confidence
-from fomlearn._pipeline import figures_of_merit, unwrap
 from fomlearn._typing import Array
 
 __all__ = [
@@ -47,7 +47,7 @@ def lod_scorer(model: Any, X: Any, y: Any = None) -> float:
     {'n_components': 3}
     """
     steps, final = unwrap(model)
-    if np.all(final._errors.dof > 0):
+    if np.all(final.error_dof_ > 0):
         final = copy.copy(final).set_params(signal_std=None)
     return -float(np.mean(final.figures_of_merit(transform(steps, X)).lod))
 

@@ -13,12 +13,12 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
-from fomlearn._chain_rule import frame_of, framed, transform
-from fomlearn._estimators.base import Calibrator
+from fomlearn._compose.chain_rule import frame_of, framed, transform
+from fomlearn._compose.parallel import run
+from fomlearn._compose.pipeline import lod_interval, unwrap
+from fomlearn._errors.noise import as_noise, cell_std
 from fomlearn._figures.limits import check_confidence, t_quantile
-from fomlearn._figures.noise import as_noise, cell_std
-from fomlearn._pipeline import lod_interval, unwrap
-from fomlearn._resources import blocks, run
+from fomlearn._resources import blocks
 from fomlearn._typing import Array
 from fomlearn._validation import (
     as_concentrations,
@@ -29,6 +29,7 @@ from fomlearn._validation import (
     take,
     warn,
 )
+from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import ModelWarning
 
 __all__ = ["bootstrap_lod", "error_rates", "sensitivity"]
@@ -319,8 +320,8 @@ def bootstrap_lod(
     check_count(n_resamples, "n_resamples", 20, auto=False)
     check_confidence(confidence)
     labels = as_groups(groups, len(y))
-    if not isinstance(model, Calibrator) and not (
-        isinstance(model, Pipeline) and isinstance(model[-1], Calibrator)
+    if not isinstance(model, BaseCalibrator) and not (
+        isinstance(model, Pipeline) and isinstance(model[-1], BaseCalibrator)
     ):
         steps, final = unwrap(clone(model).fit(X, y))
         model = Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])

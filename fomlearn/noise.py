@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._figures.noise import NoiseEstimate
+from fomlearn._errors.noise import NoiseEstimate
 from fomlearn._validation import as_float, as_groups, as_samples
 
 __all__ = ["NoiseEstimate", "from_replicates"]

@@ -40,17 +40,14 @@ def test_missing_extra_gives_the_install_command(monkeypatch):
 
 
 def test_imports_point_downward():
-    base = {"_typing", "_optional", "_resources"}
-    allowed = {"_figures": base | {"_figures"}, "_solvers": base | {"_solvers"}}
-    allowed["_estimators"] = base | {
-        "_figures",
-        "_solvers",
-        "_estimators",
-        "_validation",
-        "exceptions",
-    }
+    below = {"_typing", "_optional", "_resources", "_storage"}
+    allowed = {"_solvers": below | {"_solvers"}}
+    allowed["_interferents"] = allowed["_solvers"] | {"_interferents"}
+    core = {"_errors", "_figures", "_records", "_validation", "exceptions"}
+    allowed["_errors"] = allowed["_figures"] = allowed["_solvers"] | core
+    allowed["_models"] = allowed["_interferents"] | core | {"_models"}
     for layer, may_use in allowed.items():
-        for path in (ROOT / "fomlearn" / layer).glob("*.py"):
+        for path in (ROOT / "fomlearn" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("fomlearn"):
                     used = node.module.split(".")[1:2] or [alias.name for alias in node.names]

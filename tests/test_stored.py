@@ -1,48 +1,55 @@
-"""What users stored with any release still opens.
-
-``python -m tests.test_stored`` writes the file for a new format version. Never rewrite an old one.
-"""
+"""What users stored with any release still opens, and gives the results that it gave then."""
 
 import gzip
 import pickle
-import warnings
+from dataclasses import fields
 from pathlib import Path
 
-import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from fomlearn import PLSRegressor, noise
-from fomlearn._estimators.base import FORMAT_VERSION
-from tests.cases import EVERY, case
+import fomlearn
+from fomlearn._formats import FORMAT_VERSION
+from fomlearn.base import restore
 
-FOLDER = Path(__file__).parent / "stored"
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@pytest.mark.filterwarnings("ignore::fomlearn.exceptions.AmbiguityWarning")
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_stored_estimators_give_their_stored_figures(version):
-    stored = pickle.loads(gzip.decompress((FOLDER / f"format_{version}.pickle.gz").read_bytes()))
-    assert len(stored) >= 12
+def load(name):
+    path = Path(__file__).parent / "stored" / f"{name}.pickle.gz"
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+def assert_same_figures(found, expected, name=""):
+    for field in fields(expected):
+        new, old = getattr(found, field.name), getattr(expected, field.name)
+        if old.dtype.kind == "f":
+            assert_allclose(new, old, rtol=1e-4, atol=1e-12, err_msg=f"{name}: {field.name}")
+        else:
+            assert_array_equal(new, old, err_msg=f"{name}: {field.name}")
+
+
+def test_first_file_of_format_1():
+    stored = load("format_1")
+    assert len(stored) == 12
     for model, X, expected in stored:
-        found = model.figures_of_merit(X)
-        for field in ("prediction", "std", "lod", "sensitivity", "n_interferents"):
-            assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-4)
+        assert_same_figures(model.figures_of_merit(X), expected)
+
+
+@pytest.mark.parametrize("file", ["format_1_wide"])
+def test_stored_models_give_their_stored_results(file):
+    stored = load(file)
+    assert len(stored) >= 47 and sum(each["figures"].outlier.any() for each in stored) >= 12
+    for each in stored:
+        model = pickle.loads(pickle.dumps(each["model"]))  # once migrated, it can be stored again
+        found = fomlearn.figures_of_merit(model, each["X"])
+        assert_same_figures(found, each["figures"], each["name"])
+        assert_allclose(fomlearn.lod_interval(model), each["lod_interval"], rtol=1e-4)
+        assert all(hasattr(model, name) for name in each["attributes"])
 
 
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade fomlearn"):
-        PLSRegressor().__setstate__({"_format_version": FORMAT_VERSION + 1})
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    cases = [case(name, n_interferents=1, n_cal=10, n_test=1) for name in EVERY]
-    replicates = np.random.default_rng(0).normal(0, 0.002, (12, 31))
-    cases.append(
-        case("CLSRegressor", signal_std=noise.from_replicates(replicates, kind="covariance"))
-    )
-    stored = [(c.model.fit(c.X, c.y), c.test, c.model.figures_of_merit(c.test)) for c in cases]
-    FOLDER.mkdir(exist_ok=True)
-    with (FOLDER / f"format_{FORMAT_VERSION}.pickle.gz").open("xb") as file:
-        file.write(gzip.compress(pickle.dumps(stored), mtime=0))
+        fomlearn.PLSRegressor().__setstate__({"_format_version": FORMAT_VERSION + 1})
+    with pytest.raises(ValueError, match="Upgrade fomlearn"):
+        restore("ModelOfTheFuture")

@@ -1,1 +1,1 @@
-"""The estimators: each validates, calls a solver and hands the result to the figures."""
+"""A file for each public estimator, with its parameters and their documentation."""

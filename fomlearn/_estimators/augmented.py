@@ -1,14 +1,15 @@
 """Calibration by augmented PARAFAC."""
 
-import numpy as np
+from typing import Any
 
-from fomlearn._estimators.chromatography import RunCalibrator
-from fomlearn._solvers import cp, cp_selection, tensor
-from fomlearn._solvers.runs import Run, TrilinearRun
-from fomlearn._typing import Array
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.stacked_runs import by_parafac, fit_runs
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class AugmentedPARAFACCalibrator(RunCalibrator):
+@estimator
+class AugmentedPARAFACCalibrator(BaseCalibrator):
     """PARAFAC of (time, mode, mode) runs stacked along time, so that peaks may shift.
 
     It suits chromatography with a matrix detector, such as excitation-emission fluorescence.
@@ -39,24 +40,43 @@ class AugmentedPARAFACCalibrator(RunCalibrator):
     [(840, 2), (12, 2), (10, 2)]
     """
 
-    _n_modes = 3
+    capabilities = Capabilities(3, 3, allow_nan=True, ragged=True, any_data=False)
+    resolve = _methods.resolve
+    elution_profiles = _methods.elution_profiles
 
-    def _most_interferents(self) -> int:
-        return min(super()._most_interferents(), min(self._sample_shape[1:]) - 1)
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        non_negative: Any = False,
+        unimodal: Any = False,
+        fit_intercept: bool = True,
+        known_spectra: Any = None,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.non_negative = non_negative
+        self.unimodal = unimodal
+        self.fit_intercept = fit_intercept
+        self.known_spectra = known_spectra
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-    def _decompose(
-        self, D: Array, mask: Array | None, rules: cp.Constraints, count: int, Y: Array
-    ) -> cp.Decomposition:
-        standards = cp_selection.Standards(D, mask, self._rng(), self.max_iter, self.tol)
-        found = standards.fit(count)
-        return standards.constrain(found, rules) if rules else found
-
-    def _working_spectra(self, D: Array, mask: Array | None, factors: list[Array]) -> Array:
-        return tensor.khatri_rao(factors[1:])
-
-    def _cross_talk(self, areas: Array, Y: Array, covariance: Array) -> Array:
-        return np.eye(areas.shape[1])  # a trilinear solution has no rotation to undo
-
-    def _run(self, sample: Array, most: int) -> Run:
-        flat = self._flatten(sample)
-        return TrilinearRun(flat, self.profiles_[1:], most, self.max_iter, self.tol)
+    def fit_model(self, standards: Standards) -> Calibration:
+        return fit_runs(standards, self, by_parafac)

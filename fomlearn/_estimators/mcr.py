@@ -1,16 +1,17 @@
 """Calibration by multivariate curve resolution."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from fomlearn._estimators.chromatography import BilinearRunCalibrator
-from fomlearn._solvers import cp, mcr
-from fomlearn._typing import Array
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.stacked_runs import by_mcr, fit_runs
 from fomlearn._validation import check_count
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class MCRALSCalibrator(BilinearRunCalibrator):
+@estimator
+class MCRALSCalibrator(BaseCalibrator):
     """Extended MCR-ALS for (time, channel) runs whose peaks shift or change shape.
 
     The runs may differ in length (pass a list), and cells may be NaN. With an interferent the
@@ -45,6 +46,11 @@ class MCRALSCalibrator(BilinearRunCalibrator):
     True
     """
 
+    capabilities = Capabilities(2, 2, allow_nan=True, ragged=True, any_data=False)
+    resolve = _methods.resolve
+    elution_profiles = _methods.elution_profiles
+    ambiguity_range = _methods.ambiguity_range
+
     def __init__(
         self,
         n_components: int | str = "auto",
@@ -67,42 +73,23 @@ class MCRALSCalibrator(BilinearRunCalibrator):
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(
-            n_components,
-            n_interferents=n_interferents,
-            non_negative=non_negative,
-            unimodal=unimodal,
-            fit_intercept=fit_intercept,
-            known_spectra=known_spectra,
-            sample_shape=sample_shape,
-            signal_std=signal_std,
-            reference_std=reference_std,
-            alpha=alpha,
-            beta=beta,
-            max_iter=max_iter,
-            tol=tol,
-            random_state=random_state,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.non_negative = non_negative
+        self.unimodal = unimodal
         self.correspondence = correspondence
         self.n_background = n_background
+        self.fit_intercept = fit_intercept
+        self.known_spectra = known_spectra
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-    def _n_background(self) -> int:
-        return check_count(self.n_background, "n_background", 0, auto=False) or 0
-
-    def _decompose(
-        self, D: Array, mask: Array | None, rules: cp.Constraints, count: int, Y: Array
-    ) -> cp.Decomposition:
-        assert rules.lengths is not None
-        first = mcr.first_fit(D, mask, count, rules)
-        factors, k = self._in_order(first.factors, rules.lengths, Y), Y.shape[1]
-        allowed = np.ones(factors[0].shape, dtype=bool)
-        if self.correspondence:
-            allowed[:, :k] = np.repeat(Y != 0, rules.lengths, axis=0)
-        # Of the components that are no analyte, the flattest are the baselines.
-        rest = np.abs(factors[0][:, k:])
-        flatness = rest.sum(axis=0) / np.maximum(np.linalg.norm(rest, axis=0), 1e-300)
-        peaked = np.ones(count, dtype=bool)
-        peaked[k + np.argsort(-flatness)[: self._n_background()]] = False
-        return cp.alternate(D, mask, factors, rules, self.max_iter, self.tol, peaked, allowed)
+    def fit_model(self, standards: Standards) -> Calibration:
+        n_background = check_count(self.n_background, "n_background", 0, auto=False) or 0
+        decompose = partial(by_mcr, correspondence=self.correspondence)
+        return fit_runs(standards, self, decompose, n_background)

@@ -1,11 +1,16 @@
 """Multilinear partial least squares."""
 
-from fomlearn._estimators.multiway_pls import MultiwayPLS
-from fomlearn._solvers import latent, tensor
-from fomlearn._typing import Array
+from functools import partial
+from typing import Any
+
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.multiway_pls import fit_multiway_pls, rank_one_path
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class NPLS(MultiwayPLS):
+@estimator
+class NPLS(BaseCalibrator):
     """Bro's multilinear PLS, with residual multilinearization.
 
     Each weight is an outer product of one vector per mode, so it takes up less noise than an
@@ -22,11 +27,36 @@ class NPLS(MultiwayPLS):
     [(30, 1), (20, 1)]
     """
 
-    def _path(
-        self, X: Array, y: Array, train: Array, test: Array, most: int, **options: bool
-    ) -> latent.Path:
-        def next_weights(_: int, covariance: Array) -> Array:
-            profiles = tensor.best_rank_one(covariance.reshape(-1, *self._sample_shape))
-            return tensor.compose(profiles).reshape(covariance.shape)
+    capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True)
+    resolve = _methods.resolve
 
-        return latent.score_path(X, y, train, test, next_weights, most, **options)
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        cv: Any = None,
+        fit_intercept: bool = True,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit_model(self, standards: Standards) -> Calibration:
+        return fit_multiway_pls(standards, self, partial(rank_one_path, standards.sample_shape))

@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import numpy as np
-from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from fomlearn._estimators.decomposition import DecompositionCalibrator
-from fomlearn._solvers import cp, cp_selection, rml, tensor
-from fomlearn._typing import Array
-from fomlearn._validation import quietly, warn
-from fomlearn.exceptions import ModelWarning
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.parafac import fit_parafac
+from fomlearn._solvers import tensor
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class PARAFACCalibrator(DecompositionCalibrator):
+@estimator
+class PARAFACCalibrator(BaseCalibrator):
     """PARAFAC calibration for samples of two or more modes, with the second-order advantage.
 
     The standards are decomposed once. Each test sample is then fitted with their profiles plus
@@ -50,6 +49,46 @@ class PARAFACCalibrator(DecompositionCalibrator):
     (array([1, 1, 1]), True)
     """
 
+    capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True, any_data=False)
+    resolve = _methods.resolve
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        non_negative: Any = False,
+        unimodal: Any = False,
+        fit_intercept: bool = True,
+        known_spectra: Any = None,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.non_negative = non_negative
+        self.unimodal = unimodal
+        self.fit_intercept = fit_intercept
+        self.known_spectra = known_spectra
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit_model(self, standards: Standards) -> Calibration:
+        return fit_parafac(standards, self)
+
     @property
     def cp_tensor_(self) -> Any:
         from tensorly.cp_tensor import CPTensor  # slow to import, and needed only here
@@ -57,111 +96,3 @@ class PARAFACCalibrator(DecompositionCalibrator):
         check_is_fitted(self)
         scores, weights = tensor.unit_columns(self.scores_)
         return CPTensor((weights, [scores, *(profile.copy() for profile in self.profiles_)]))
-
-    def _fit(self, X: Array, Y: Array, groups: Array | None) -> Bunch:
-        data, mask = tensor.split_missing(X)
-        with quietly() as notes:
-            found, background = self._decompose(data, mask, Y), None
-        if self.fit_intercept and len(X) > found.factors[0].shape[1] + 3:
-            centred = self._without_background(data, mask, Y, found)
-            if centred is not None:
-                (found, background), notes = centred, []
-        for note in notes:
-            warn(*note)
-        self._check_decomposition(found, tensor.total(data))
-        if background is not None:
-            data = (data - background) * (1 if mask is None else mask)
-        order = self._match(found.factors[0], found.factors[1], Y, self._known())
-        factors = [factor[:, order] for factor in found.factors]
-        self.profiles_ = factors[1:]
-        self.background_ = np.zeros(X.shape[1:]) if background is None else background
-        self.core_consistency_ = cp.core_consistency(data, mask, factors)
-
-        measured: Array = np.asarray(~np.isnan(X).all(axis=0))
-        known = [
-            tensor.unfold(measured, m, measured.ndim).any(axis=1) for m in range(measured.ndim)
-        ]
-        self._signal = Bunch(
-            basis=tensor.khatri_rao(self.profiles_).T.reshape(-1, *X.shape[1:]).copy(),
-            spaces=[np.linalg.qr(profile)[0] for profile in self.profiles_],
-            offset=background,
-            known=tensor.compose([np.reshape(rows, (-1, 1)) for rows in known]).astype(bool),
-            readout=np.eye(Y.shape[1], self.n_components_),
-            noise_share=None,
-        )
-        spent = rml.n_parameters(X.shape[1:], self.n_components_) / np.sum(~np.isnan(X))
-        spent += (background is not None) / len(X)
-        scores, cost = self._fit_standards(X, spent)
-        self._warn_of_shifts(data, mask, found)
-
-        typical = self._problem(np.where(measured, 0.0, np.nan)[None])
-        fit = rml.fit_without_interferents(typical)
-        dual = rml.linearize(typical, fit, self._signal.readout)[1][0]
-        relative = cost / rml.variance_factors(typical, fit, self._signal.readout)
-        errors = self._fit_lines(scores, Y, groups, relative, dual)
-        self._signal.readout /= np.reshape(self.line_slope_, (-1, 1))
-        self._signal.errors = errors.in_sample
-        return errors
-
-    def _without_background(
-        self, X: Array, mask: Array | None, Y: Array, plain: cp.Decomposition
-    ) -> tuple[cp.Decomposition, Array] | None:
-        """The model of the centred standards and the constant that it leaves, if far better.
-
-        Centring removes a background that all standards share, multilinear or not.
-        """
-        weight = 1 if mask is None else mask
-        seen = np.full(X.shape[1:], len(X)) if mask is None else mask.sum(axis=0)
-        model = tensor.compose(plain.factors)
-        shared = np.sum((X - model) * weight, axis=0) / np.maximum(seen, 1)
-        if np.vdot(shared**2, seen) < (0.05 + 2 / len(X)) * plain.rss + 1e-12 * tensor.total(X):
-            return None
-        mean = (model.mean(axis=0) + shared) * (seen > 0)
-        with quietly():
-            found = self._decompose((X - mean) * weight, mask, Y, centred=True)
-        if found.rss > 0.6 * plain.rss * (1 - 1 / len(X)):
-            return None
-        # The part of the mean that the profiles span goes back into the scores.
-        basis = tensor.khatri_rao(found.factors[1:]) * (seen > 0).reshape(-1, 1)
-        amounts = np.linalg.lstsq(basis, mean.ravel())[0]
-        found.factors[0] = scores = found.factors[0] + amounts
-        negative = np.any(scores.max(axis=0) < -scores.min(axis=0))
-        if negative and all(self._modes("non_negative", range(X.ndim - 1))):
-            return None
-        return found, mean - (basis @ amounts).reshape(mean.shape)
-
-    def _decompose(
-        self, X: Array, mask: Array | None, Y: Array, centred: bool = False
-    ) -> cp.Decomposition:
-        most = max(sorted(X.shape[1:])[-2], min(len(X), max(X.shape[1:])))
-        wanted, fewest = self._wanted_components(most)
-        every = range(X.ndim - 1)
-        non_negative = self._modes("non_negative", every)
-        rules = cp.Constraints(
-            [all(non_negative) and not centred, *non_negative],
-            [False, *self._modes("unimodal", every)],
-            self._known(),
-        )
-        standards = cp_selection.Standards(X, mask, self._rng(), self.max_iter, self.tol)
-        if wanted is None or centred:  # centring may have removed a compound that is constant
-            most = wanted or most
-            found = standards.choose(fewest, most, lambda scores: self._worst_line(scores, Y))
-        else:
-            found = standards.fit(self._supported(wanted, fewest, *standards.ranks(wanted)))
-        if rules:
-            found = standards.constrain(found, rules)
-            self._without_dead(found)
-        return found
-
-    def _worst_line(self, scores: Array, Y: Array) -> float:
-        return float(self._line_errors(scores, Y).min(axis=1).max()) if len(Y) > 3 else 0.0
-
-    def _warn_of_shifts(self, X: Array, mask: Array | None, found: cp.Decomposition) -> None:
-        mode = cp_selection.shifted_mode(X, mask, found, bool(self._standards["structured"]))
-        if mode is not None:
-            better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
-            warn(
-                f"Profiles along mode {mode} change from standard to standard, as when retention "
-                f"times shift, so PARAFAC's model is wrong. Use {better}, with that mode first.",
-                ModelWarning,
-            )

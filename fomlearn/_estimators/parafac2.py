@@ -1,15 +1,15 @@
 """Calibration by PARAFAC2."""
 
-import numpy as np
+from typing import Any
 
-from fomlearn._estimators.chromatography import BilinearRunCalibrator
-from fomlearn._solvers import cp, parafac2
-from fomlearn._typing import Array
-from fomlearn._validation import warn
-from fomlearn.exceptions import ModelWarning
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.stacked_runs import by_parafac2, fit_runs
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class PARAFAC2Calibrator(BilinearRunCalibrator):
+@estimator
+class PARAFAC2Calibrator(BaseCalibrator):
     """PARAFAC2 for (time, channel) runs whose peaks shift together.
 
     tensorly's PARAFAC2 resolves the spectra, taking the overlap between elution profiles to be
@@ -39,25 +39,45 @@ class PARAFAC2Calibrator(BilinearRunCalibrator):
     2
     """
 
-    def _decompose(
-        self, D: Array, mask: Array | None, rules: cp.Constraints, count: int, Y: Array
-    ) -> cp.Decomposition:
-        seed = int(self._rng().integers(2**31))
-        found = parafac2.decompose(D, mask, rules, count, seed, self.max_iter, self.tol)
-        spectra = found.factors[1]
-        typical = D.sum(axis=0)
-        if _negative_share(typical).max() < 1e-3 and _negative_share(spectra).max() > 0.02:
-            warn(
-                "PARAFAC2 gave partly negative spectra for positive signals, so it has mixed the "
-                "compounds. That happens when peaks shift against each other, or not at all. Use "
-                "MCRALSCalibrator.",
-                ModelWarning,
-            )
-        return found
+    capabilities = Capabilities(2, 2, allow_nan=True, ragged=True, any_data=False)
+    resolve = _methods.resolve
+    elution_profiles = _methods.elution_profiles
+    ambiguity_range = _methods.ambiguity_range
 
-    def _ambiguity_rules(self) -> tuple[bool, bool]:
-        return True, True  # without any constraint the range would have no bounds
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        non_negative: Any = False,
+        unimodal: Any = False,
+        fit_intercept: bool = True,
+        known_spectra: Any = None,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.non_negative = non_negative
+        self.unimodal = unimodal
+        self.fit_intercept = fit_intercept
+        self.known_spectra = known_spectra
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-
-def _negative_share(profiles: Array) -> Array:
-    return np.sum(np.minimum(profiles, 0) ** 2, axis=0) / (np.sum(profiles**2, axis=0) + 1e-300)
+    def fit_model(self, standards: Standards) -> Calibration:
+        # Without any constraint, the range of areas would have no bounds.
+        return fit_runs(standards, self, by_parafac2, ambiguity_rules=(True, True))

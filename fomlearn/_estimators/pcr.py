@@ -1,11 +1,16 @@
 """Principal component regression."""
 
-from fomlearn._estimators.inverse import InverseCalibrator
-from fomlearn._solvers import latent
-from fomlearn._typing import Array
+from functools import partial
+from typing import Any
+
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.inverse import fit_inverse, latent_fits
+from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
-class PCRRegressor(InverseCalibrator):
+@estimator
+class PCRRegressor(BaseCalibrator):
     """Principal component regression with figures of merit.
 
     Parameters
@@ -29,5 +34,24 @@ class PCRRegressor(InverseCalibrator):
     2.5
     """
 
-    def _next_weights(self, X: Array, train: Array, most: int) -> latent.NextWeights:
-        return latent.pcr_weights(X, train, self._precision(X, train), most)
+    net_analyte_signal = _methods.net_analyte_signal
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        scale: bool = False,
+        cv: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.scale = scale
+        self.cv = cv
+
+    def fit_model(self, standards: Standards) -> Calibration:
+        fits = partial(latent_fits, "PCR", self.n_components, self.cv, self.scale)
+        return fit_inverse(standards, fits, self.scale, (self.alpha, self.beta))

@@ -1,14 +1,16 @@
 """Partial least squares."""
 
-import numpy as np
-from sklearn.cross_decomposition import PLSRegression
+from functools import partial
+from typing import Any
 
-from fomlearn._estimators.inverse import InverseCalibrator
-from fomlearn._solvers import latent
-from fomlearn._typing import Array
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.inverse import fit_inverse, latent_fits
+from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
-class PLSRegressor(InverseCalibrator):
+@estimator
+class PLSRegressor(BaseCalibrator):
     """Partial least squares with figures of merit: one `PLSRegression` per analyte.
 
     Parameters
@@ -36,15 +38,24 @@ class PLSRegressor(InverseCalibrator):
     (3, array([0.008, 0.008]))
     """
 
-    def _next_weights(self, X: Array, train: Array, most: int) -> latent.NextWeights:
-        return latent.pls_weights(self._precision(X, train))
+    net_analyte_signal = _methods.net_analyte_signal
 
-    def _final_weights(self, X: Array, y: Array, weights: Array) -> Array:
-        if X.size > latent.LARGE:  # it would take longer to find these weights again
-            return weights
-        # PLSRegression has absolute thresholds, so it gets data of unit size.
-        pls = PLSRegression(len(weights), scale=False, copy=False)
-        found = pls.fit(X / np.linalg.norm(X), (y - y.mean()) / y.std()).x_weights_.T
-        # Once the fit has reached least squares, its weights are rounding error and may repeat.
-        orthonormal = np.allclose(found @ found.T, np.eye(len(found)), atol=1e-6)
-        return found if orthonormal else weights
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        scale: bool = False,
+        cv: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.scale = scale
+        self.cv = cv
+
+    def fit_model(self, standards: Standards) -> Calibration:
+        fits = partial(latent_fits, "PLS", self.n_components, self.cv, self.scale)
+        return fit_inverse(standards, fits, self.scale, (self.alpha, self.beta))

@@ -1,11 +1,15 @@
 """Unfolded partial least squares."""
 
-from fomlearn._estimators.multiway_pls import MultiwayPLS
-from fomlearn._solvers import latent
-from fomlearn._typing import Array
+from typing import Any
+
+from fomlearn._estimators import _methods
+from fomlearn._estimators._docs import estimator
+from fomlearn._models.multiway_pls import fit_multiway_pls, unfolded_path
+from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-class UPLSRBL(MultiwayPLS):
+@estimator
+class UPLSRBL(BaseCalibrator):
     """Unfolded PLS with residual multilinearization (RBL, RTL, RQL and beyond).
 
     The standards need not be multilinear; only the interferents must be. With
@@ -21,12 +25,36 @@ class UPLSRBL(MultiwayPLS):
     array([2, 2, 2])
     """
 
-    def _path(
-        self, X: Array, y: Array, train: Array, test: Array, most: int, **options: bool
-    ) -> latent.Path:
-        small, basis = latent.compress(X)
-        weights = latent.pls_weights(1.0)
-        path = latent.score_path(small, y, train, test, weights, most, **options)
-        if basis is not None and path.weights.size:
-            path.weights = path.weights @ basis
-        return path
+    capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True)
+    resolve = _methods.resolve
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        n_interferents: int | str = "auto",
+        cv: Any = None,
+        fit_intercept: bool = True,
+        sample_shape: Any = None,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        max_iter: int = 500,
+        tol: float = 1e-8,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.n_components = n_components
+        self.n_interferents = n_interferents
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit_model(self, standards: Standards) -> Calibration:
+        return fit_multiway_pls(standards, self, unfolded_path)

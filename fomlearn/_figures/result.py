@@ -9,12 +9,14 @@ import numpy as np
 
 from fomlearn._figures.limits import check_confidence, t_quantile
 from fomlearn._optional import require
+from fomlearn._storage import storable
 from fomlearn._typing import Array
 
 _SHOWN = ("prediction", "std", "sensitivity", "lod", "loq", "detected", "n_interferents", "outlier")
 _MOST_ROWS = 20
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class FiguresOfMerit:
     """Figures of merit per test sample. Each field is a read-only array shaped like ``predict(X)``.

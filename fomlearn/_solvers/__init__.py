@@ -1,1 +1,1 @@
-"""Numerical solvers: arrays in, arrays out, no scikit-learn classes."""
+"""Numerical methods. They take no decisions and issue no warnings."""

@@ -7,9 +7,9 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import Bunch
 
-from fomlearn._chain_rule import transform
+from fomlearn._compose.chain_rule import transform
+from fomlearn._compose.pipeline import lod_interval, unwrap
 from fomlearn._optional import require
-from fomlearn._pipeline import lod_interval, unwrap
 from fomlearn._typing import Array
 from fomlearn._validation import check_count, quietly, warn
 from fomlearn.exceptions import ModelWarning

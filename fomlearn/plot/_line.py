@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._compose.pipeline import unwrap
 from fomlearn._estimators.univariate import UnivariateCalibrator
-from fomlearn._pipeline import unwrap
 from fomlearn.plot._display import GUIDE, POINTS, Display, finish
 from fomlearn.plot._results import analyte_index, as_references, of_analyte
 
@@ -39,7 +39,7 @@ class CalibrationLineDisplay(Display):
             self._response = np.polyval(self._line, fitted)
             self._label = "Signal" if isinstance(final, UnivariateCalibrator) else "Score"
         else:
-            intercept = getattr(final, "fit_intercept", True)
+            intercept = final.fit_intercept is None or final.fit_intercept
             design = np.column_stack([level, np.full(len(level), float(intercept))])
             self._line = list(np.linalg.lstsq(design, fitted)[0])
             self._response, self._label = fitted, "Fitted concentration"

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._chain_rule import transform
-from fomlearn._pipeline import unwrap
+from fomlearn._compose.chain_rule import transform
+from fomlearn._compose.pipeline import unwrap
 from fomlearn._typing import Array
 from fomlearn._validation import check_count, take
 from fomlearn.plot._display import (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._pipeline import figures_of_merit, lod_interval, unwrap
+from fomlearn._compose.pipeline import figures_of_merit, lod_interval, unwrap
 from fomlearn._typing import Array
 from fomlearn._validation import listed
 

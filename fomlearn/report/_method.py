@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from fomlearn._figures.noise import as_noise
-from fomlearn._pipeline import unwrap
+from fomlearn._compose.pipeline import unwrap
+from fomlearn._errors.noise import as_noise
 from fomlearn._version import __version__
 from fomlearn.report._html import Markup, number, table, tag
 
@@ -80,7 +80,7 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Markup]:
 
 def _signal_noise(final: Any, signal_std: Any, where: str) -> str:
     stated = as_noise(signal_std)
-    if signal_std is None and np.all(final._errors.dof > 0):
+    if signal_std is None and np.all(final.error_dof_ > 0):
         how = (
             "the standards scatter about their calibration line"
             if hasattr(final, "line_slope_")

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._compose.pipeline import unwrap
 from fomlearn._optional import require
-from fomlearn._pipeline import unwrap
 from fomlearn._validation import quietly, take, warn
 from fomlearn.detection import limits_table
 from fomlearn.plot._components import scan

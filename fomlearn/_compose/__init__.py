@@ -1,0 +1,1 @@
+"""Estimators among other things: pipelines, data frames and parallel jobs."""

@@ -1,0 +1,1 @@
+"""The error model, which serves every estimator: held-out errors, noise and checks."""

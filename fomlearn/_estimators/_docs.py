@@ -1,0 +1,113 @@
+"""The parts of their documentation that several estimators share."""
+
+import inspect
+from typing import TypeVar
+
+from fomlearn._storage import storable
+
+T = TypeVar("T")
+
+_PARTS = {
+    "multiway pls": """\
+Parameters
+----------
+n_components : int or "auto", default="auto"
+cv : None, int, splitter or iterable, default=None
+    As for `PLSRegressor`.
+fit_intercept : bool, default=True
+    False leaves X and y uncentred, and works from a single standard.
+{multiway parameters}
+{shared parameters}
+
+Attributes
+----------
+{shared attributes}
+n_components_, rmsecv_, lod_pseudo_univariate_
+    As for `PLSRegressor`.
+coef_, intercept_ : ndarray
+    The regression on unfolded samples, for a complete sample without interferents.
+n_iter_ : int
+    Latent variables computed for the last analyte.""",
+    "shared parameters": """\
+signal_std : None, float, array, NoiseEstimate or "residuals", default=None
+    Noise in ``X``. None estimates its effect from the standards' cross-validated errors,
+    which holds on measured data. A number is known white noise, an array shaped like one
+    sample is known noise per cell, and `fomlearn.noise.from_replicates` measures it.
+    ``"residuals"`` is the literature's estimate, valid for white noise only.
+reference_std : float or array of shape (n_analytes,), default=0.0
+    Standard deviation of the standards' concentrations.
+alpha, beta : float, default=0.05
+    False-positive rate at the critical level, and false-negative rate at the LOD.""",
+    "shared attributes": """\
+analytes_ : ndarray of shape (n_analytes,)
+    Names, from the columns of ``y`` if it has them.
+sensitivity_ : float or ndarray of shape (n_analytes,)
+    Sensitivity without interferents.
+lod_interval_, loq_interval_ : ndarray of shape (2,) or (n_analytes, 2)
+    Lowest and highest limit over the backgrounds that the standards hold.
+error_dof_ : float or ndarray of shape (n_analytes,)
+    Degrees of freedom of the error that the standards show; zero if they are too few to show one.
+warnings_ : list of str
+    The warnings that ``fit`` issued.""",
+    "inverse attributes": """\
+n_components_ : int or ndarray of shape (n_analytes,)
+    Components in use.
+coef_, intercept_ : ndarray
+    In raw units: ``X @ coef_.T + intercept_`` equals ``predict(X)``.
+rmsecv_ : ndarray of shape (n_counts,) or (n_analytes, n_counts)
+    Cross-validated error with 1, 2, ... components. NaN where a count was not tried.
+lod_pseudo_univariate_ : float or ndarray of shape (n_analytes,)
+    LOD from the line of fitted against reference concentrations.
+vip_ : ndarray shaped like ``coef_``
+    Variable importance in projection. Its mean square is 1.
+explained_x_variance_ratio_, explained_y_variance_ratio_ : ndarray
+    Share of each component, of shape (n_components,) or (n_analytes, n_components).""",
+    "multiway parameters": """\
+n_interferents : int or "auto", default="auto"
+    Compounds that a test sample holds beyond the standards'. ``"auto"`` chooses up to six,
+    for each sample by itself.
+sample_shape : tuple of int, default=None
+    Shape of one sample, for unfolded 2-D ``X``. One entry may be -1.
+max_iter : int, default=500
+tol : float
+    Iteration stops when the residual sum of squares falls by less than this share.
+n_jobs : int, default=None
+    Parallel jobs over blocks of test samples. Results do not depend on it.
+verbose : int, default=0
+    Show a progress bar over the test samples.""",
+    "decomposition parameters": """\
+n_components : int or "auto", default="auto"
+    Compounds in the standards, analytes or not.
+fit_intercept : bool, default=True
+    False forces each line of score against concentration through zero, and works from a
+    single standard.
+known_spectra : array-like of shape (n_analytes, size of the last mode), default=None
+    Fixes the analytes' profiles in the last mode, and so says which component is which. A
+    row of NaN leaves that analyte free.
+random_state : int, RandomState or None, default=0
+    Seeds random starts, where any are needed.""",
+    "decomposition attributes": """\
+n_components_ : int
+    Components in use: the analytes first, in the order of ``y``, then the rest by size.
+profiles_ : list of ndarray
+    A matrix per mode of a sample, with one unit column per component.
+scores_ : ndarray of shape (n_standards, n_components)
+    Amount of each component in each standard.
+line_slope_, line_intercept_ : float or ndarray of shape (n_analytes,)
+    The pseudo-univariate line of score against concentration.
+lack_of_fit_ : float
+    Norm of the residuals, in percent of the norm of the standards.
+n_iter_ : int""",
+    "run attributes": """\
+elution_profiles_ : list of ndarray of shape (run length, n_components)
+    Each standard's elution profiles. ``profiles_[0]`` holds them stacked, with unit columns.""",
+}
+
+
+def estimator(cls: type[T]) -> type[T]:
+    """Fill in the ``{marks}`` in a class's docstring, and let pickles name it."""
+    doc = inspect.cleandoc(cls.__doc__ or "")
+    for key, text in _PARTS.items():
+        doc = doc.replace(f"{{{key}}}", text)
+    cls.__doc__ = doc
+    return storable(cls)

@@ -1,0 +1,72 @@
+"""From a linearization and the error model to the figures of merit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fomlearn._errors.model import ErrorModel, Request
+from fomlearn._errors.noise import squared_norm
+from fomlearn._records import Linearization, Model
+from fomlearn._typing import Array
+
+#: Maps the gradient for some rows of the test set to the gradient with respect to raw signals.
+PullBack = Callable[[slice, Array], Array]
+
+
+def sensitivity(gradient: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return 1 / np.sqrt(squared_norm(gradient))
+
+
+def figures(
+    linear: Linearization, errors: ErrorModel, request: Request, raw: Array | None = None
+) -> dict[str, Array]:
+    """Every figure, by name. ``raw`` is the gradient for the signal before a pipeline's steps."""
+    budget = errors.budget(linear, request, raw)
+    std, dof = budget.std(linear.leverage, linear.prediction)
+    critical, lod, loq = budget.limits(linear.blank_leverage)
+    own = sensitivity(linear.gradient)
+    with np.errstate(divide="ignore"):
+        values = {
+            "prediction": linear.prediction,
+            "std": std,
+            "dof": dof,
+            "sensitivity": own if raw is None else sensitivity(raw),
+            "analytical_sensitivity": 1 / np.sqrt(budget.signal),
+            "selectivity": own / linear.unit_signal,
+            "leverage": linear.leverage,
+            "critical_level": critical,
+            "lod": lod,
+            "loq": loq,
+            "detected": linear.prediction > critical,
+            "above_lod": linear.prediction > lod,
+            "n_interferents": linear.n_interferents,
+            "residual_std": linear.residual_std,
+            "outlier": linear.outlier,
+            "ambiguity": linear.ambiguity,
+        }
+    return {name: np.broadcast_to(v, linear.prediction.shape) for name, v in values.items()}
+
+
+def blank_limits(
+    errors: ErrorModel, request: Request, raw: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Critical level, LOD and LOQ of the easiest and the hardest blank: (2, n_analytes) each."""
+    return errors.budget(errors.blanks, request, raw).limits(errors.blanks.blank_leverage)
+
+
+def assess_block(
+    errors: ErrorModel,
+    request: Request,
+    pull_back: PullBack | None,
+    model: Model,
+    X: Array,
+    rows: slice,
+) -> dict[str, Array]:
+    linear = model.linearize(X)
+    return figures(linear, errors, request, pull_back(rows, linear.gradient) if pull_back else None)
+
+
+def predict(model: Model, X: Array, rows: slice) -> tuple[Array, Array]:
+    prediction, unresolved = model.predict(X)
+    return prediction, np.broadcast_to(unresolved, prediction.shape)

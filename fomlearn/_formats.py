@@ -1,0 +1,134 @@
+"""Versions of the fitted state in pickles, and the migrations between them.
+
+The state is an estimator's attributes and the records inside them. If you change either in a way
+that an older pickle does not follow, raise `FORMAT_VERSION` and add a migration here.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from fomlearn._errors.held_out import Scatter
+from fomlearn._errors.model import ErrorModel
+from fomlearn._interferents.counting import Usual
+from fomlearn._interferents.peaks import Peak
+from fomlearn._interferents.resolution import Search
+from fomlearn._models.direct import Design, DirectModel
+from fomlearn._models.inverse import InverseModel
+from fomlearn._models.latent import Regression
+from fomlearn._models.line import Growth, LineModel
+from fomlearn._models.multilinear import Signals
+from fomlearn._models.multiway import MultiwayModel, most_interferents
+from fomlearn._models.multiway_pls import MultiwayPLSModel
+from fomlearn._models.parafac import PARAFACModel
+from fomlearn._models.runs import RunModel
+from fomlearn._records import Linearization, Model
+from fomlearn._samples import Layout
+from fomlearn._solvers.line import Line
+from fomlearn._typing import Array
+
+FORMAT_VERSION = 2
+
+State = dict[str, Any]
+
+_FORMAT_1_FIELDS = re.compile(
+    "_(axis|centre|errors|flat_y|has_background|inverse_gram|lines|measured|models|residual_floor"
+    "|residual_limit|sample_shape|shapes|signal|spectra|standards|weights|x_mean|x_scale|y_scale)$"
+)
+
+
+def migrate(name: str, state: State) -> State:
+    """The state of a pickled estimator, in today's format."""
+    state = dict(state)
+    version = state.pop("_format_version", FORMAT_VERSION)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {name} was stored in format {version}, and this fomlearn reads up to format "
+            f"{FORMAT_VERSION}. Upgrade fomlearn."
+        )
+    if version == 1:
+        kept = {key: value for key, value in state.items() if not _FORMAT_1_FIELDS.match(key)}
+        state = kept | (_from_format_1(state) if "_errors" in state else {})
+    return state
+
+
+def _from_format_1(old: State) -> State:
+    """Format 1 kept the model in dictionaries on the estimator."""
+    errors, layout = old["_errors"], Layout(old["_sample_shape"], old["_flat_y"])
+    model = _multiway_model(old) if "_standards" in old else _first_order_model(old)
+    observed = resolved = Scatter(errors.variance, errors.dof)
+    blanks = Linearization.of_blanks(errors.gradient, errors.blank_leverage)
+    if isinstance(model, MultiwayModel):
+        blanks = model.blanks(errors.blank_leverage)
+    if isinstance(model, MultiwayPLSModel):
+        resolved = Scatter(*np.transpose([each.resolved[:2] for each in old["_models"]]))
+    growth = []
+    if isinstance(model, LineModel) and any(g.growth or g.table is not None for g in model.growth):
+        growth = model.growth
+    noise = errors.residual_variance, errors.residual_dof, errors.inflation
+    return {
+        "_model": model,
+        "_errors": ErrorModel(observed, resolved, blanks, *noise, growth),
+        "_layout": layout,
+        "error_dof_": layout.like_y(errors.dof),
+    }
+
+
+def _rebuilt(kind: Any, old: State, **renamed: str) -> Any:
+    """A record from the dictionary that held its fields."""
+    return kind(*(old.get(renamed.get(name, name)) for name in kind.__dataclass_fields__))
+
+
+def _first_order_model(old: State) -> Model:
+    coef = old["_errors"].gradient
+    if "_axis" in old:
+        lines = [_rebuilt(Line, line) for line in old["_lines"]]
+        growth = [_rebuilt(Growth, line) for line in old["_lines"]]
+        return LineModel(lines, old["_centre"], old["_axis"], old["_residual_limit"], growth)
+    if "_y_scale" in old:
+        design = Design(old["_y_scale"], old["_has_background"])
+        fitted = old["_inverse_gram"], old["spectra_"], old["background_"], coef, old["_weights"]
+        limits = old["_residual_limit"], old["_residual_floor"]
+        return DirectModel(design, *fitted, *limits, not old["_errors"].residual_dof)
+    regressions = [_rebuilt(Regression, each) for each in old["_models"]]
+    bounds = np.transpose([(each.residual_limit, each.leverage_limit) for each in old["_models"]])
+    return InverseModel(regressions, old["_x_mean"], old["_x_scale"], coef, *bounds)
+
+
+def _multiway_model(old: State) -> Model:
+    errors, shape, runs = old["_errors"], old["_sample_shape"], "_spectra" in old
+    usual = {**old["_standards"], "structured": bool(old["_standards"]["structured"])}
+    search = Search(None, most_interferents(shape, runs), old["max_iter"], old["tol"])
+    validated = bool(np.all(errors.dof > 0))
+    shared = (
+        search,
+        _rebuilt(Usual, usual, largest_energy="largest_signal"),
+        validated,
+        errors.gradient,
+    )
+    lines = [_rebuilt(Line, line) for line in old.get("_lines", ())]
+    if runs:
+        profiles = old["profiles_"][1:] if len(shape) > 2 else None
+        shapes = [_rebuilt(Peak, peak) for peak in old["_shapes"]]
+        measured: Array = old["_measured"].reshape(shape[1:])
+        rules = True, True
+        if "correspondence" in old:  # only MCR-ALS takes them from its parameters
+            rules = _holds(old["non_negative"], {0, 1}), _holds(old["unimodal"], {0})
+        fitted: Any = lines, old["_spectra"], profiles, shapes, old["_inverse_gram"], rules
+        return RunModel(*shared, measured, *fitted)
+    signals = _rebuilt(Signals, old["_signal"], measured="known")
+    if lines:
+        return PARAFACModel(*shared, signals.measured, signals, lines)
+    regressions = [_rebuilt(Regression, each) for each in old["_models"]]
+    scores, plain = zip(*((each.basis_scores, each.plain) for each in old["_models"]))
+    latent = regressions, old["_x_mean"], list(scores), np.array(plain)
+    return MultiwayPLSModel(*shared, signals.measured, signals, *latent)
+
+
+def _holds(constraint: Any, modes: set[int]) -> bool:
+    """Whether a constraint, given in any of its forms, applies to all of these modes."""
+    if constraint is None or isinstance(constraint, bool | np.bool_):
+        return bool(constraint)
+    given = np.atleast_1d(constraint)
+    return modes <= set(np.flatnonzero(given) if given.dtype == bool else given)

@@ -1,0 +1,231 @@
+"""How many components there are: in a calibration set, and beyond it in a test sample.
+
+Decisions rest on the *peak* of a residual, the energy of its largest rank-one term. A weak
+compound raises the peak long before it raises the residual's variance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from fomlearn._interferents import thresholds
+from fomlearn._interferents.thresholds import GAP, ROUNDING
+from fomlearn._storage import record
+from fomlearn._typing import Array
+
+
+def white_peak(shape: tuple[int, ...]) -> float:
+    """The peak that white noise of unit variance exceeds about once in a thousand arrays."""
+    return float((np.sum(np.sqrt(shape)) + thresholds.WHITE_EDGE) ** 2)
+
+
+@dataclass
+class Residuals:
+    """Summaries of a batch of residual arrays."""
+
+    peak: Array
+    rss: Array
+    dof: Array
+    energy: Array  # of the sample itself
+    edge: Array  # the largest peak that white noise of unit variance explains
+    n_parameters: Array  # parameters of a rank-one term
+    #: Variance per direction that shares all profiles but one with the calibrated compounds, and
+    #: the number of those directions. A near-twin of the analyte shows there before it has a peak.
+    aligned: Array
+    n_aligned: Array
+
+    @classmethod
+    def of(
+        cls,
+        peak: Any,
+        rss: Any,
+        dof: Any,
+        energy: Any,
+        shape: tuple[int, ...],
+        leverage: Any,
+        aligned: Any = 0.0,
+        n_aligned: int = 1,
+    ) -> "Residuals":
+        """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
+        edge = white_peak(shape) + leverage * (np.sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
+        values = (
+            peak,
+            rss,
+            np.maximum(dof, 1),
+            energy,
+            edge,
+            sum(shape),
+            aligned / (1 + leverage),
+            n_aligned,
+        )
+        return cls(*(np.array(v, dtype=float, ndmin=1) for v in np.broadcast_arrays(*values)))
+
+    @classmethod
+    def joined(cls, parts: list["Residuals"]) -> "Residuals":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def take(self, rows: Array) -> "Residuals":
+        return Residuals(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def put(self, rows: Array, other: "Residuals") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(other, field.name)
+
+    @property
+    def variance(self) -> Array:
+        """Noise variance, without the peak where the array is large enough to spare it."""
+        spare = self.dof > 2 * self.n_parameters
+        rest = np.maximum(self.rss - self.peak, 0) / np.maximum(self.dof - self.n_parameters, 1)
+        return np.where(spare, rest, self.rss / self.dof)
+
+
+@record
+class Usual:
+    """What a residual without interferents looks like, from the standards' own."""
+
+    variance: float
+    dof: float
+    #: Whether the standards leave more than white noise.
+    structured: bool
+    #: The peak of a residual is about ``floor + growth * energy``, and at most ``highest``.
+    floor: float
+    growth: float
+    highest: float
+    aligned: float
+    largest_energy: float
+    #: The mean part of the peak that white noise does not explain.
+    excess: float
+
+    @classmethod
+    def of(cls, found: Residuals, leverage: Array | float = 0.0) -> "Usual":
+        white = found.edge * found.variance
+        ratio = found.peak / (white + ROUNDING * found.energy + 1e-300)
+        peak, top = found.peak / (1 - leverage) ** 2, found.energy.max()
+        floor, growth = peak.mean(), 0.0
+        if len(peak) > 2 and floor > 0:
+            design = np.column_stack([np.ones(len(peak)), found.energy / top])
+            floor, growth = nnls(design, peak / floor)[0] * floor / [1, top]
+        structured = bool(ratio.mean() > 1 or ratio.max() > thresholds.PEAK_MARGIN)
+        excess, dof = np.mean(np.maximum(found.peak - white, 0)), found.dof.sum()
+        sizes = floor, growth, peak.max(), found.aligned.mean(), top, excess
+        return cls(float(found.rss.sum() / dof), float(dof), structured, *map(float, sizes))
+
+
+def noise_peak(standards: Usual, found: Residuals) -> Array:
+    """The largest peak that white noise explains."""
+    # A small array cannot show by itself that it is white, so it leans on the standards.
+    telling = found.edge < 0.5 * (found.dof - found.n_parameters)
+    usual = standards.variance
+    variance = np.where(
+        telling, np.maximum(found.variance, usual), np.clip(found.variance, usual, 2 * usual)
+    )
+    return found.edge * variance + ROUNDING * (found.energy + standards.largest_energy)
+
+
+def is_noise(standards: Usual, found: Residuals) -> Array:
+    usual = np.maximum(found.variance, max(standards.variance, standards.aligned))
+    limit = usual * (1 + thresholds.SURE * (np.sqrt(2 / found.n_aligned) + 1 / found.n_aligned))
+    twin = (found.aligned > limit + ROUNDING * found.energy) & (not standards.structured)
+    return (found.peak <= noise_peak(standards, found)) & ~twin
+
+
+def is_explained(standards: Usual, found: Residuals) -> Array:
+    """Whether a residual is white, or no worse than a standard of this size would leave."""
+    usual = standards.structured * (standards.floor + standards.growth * found.energy)
+    return is_noise(standards, found) | (found.peak <= thresholds.PEAK_MARGIN * usual)
+
+
+def count_interferents(
+    standards: Usual,
+    n_samples: int,
+    most: int,
+    residuals: Callable[[int, Array], Residuals],
+    cost: Callable[[int, Array], Array],
+) -> Array:
+    """The number of interferents in each sample.
+
+    Factors are added until the residual is explained. If the noise is white, that is the answer.
+    Structured noise keeps yielding to more factors, and a spare one absorbs analyte. There the
+    answer is the count with the least bound on the error: the size of the residual's peak times
+    ``cost``, the norm of the gradient, which soars when a factor can mimic the analyte.
+    """
+    peaks = np.full((most + 1, n_samples), np.inf)
+    count, rows = np.full(n_samples, most), np.arange(n_samples)
+    for rank in range(most + 1):
+        found = residuals(rank, rows)
+        peaks[rank, rows] = found.peak
+        done = is_explained(standards, found)
+        count[rows[done]], rows = rank, rows[~done]
+        if not rows.size:
+            break
+    doubtful = np.flatnonzero(count) if standards.structured else rows
+    reached, best = count.copy(), np.full(n_samples, np.inf)
+    for rank in range(reached[doubtful].max(initial=-1) + 1):
+        rows = doubtful[reached[doubtful] >= rank]
+        bound = np.sqrt(peaks[rank, rows]) * cost(rank, rows)
+        better = bound * thresholds.PARSIMONY < best[rows]
+        count[rows[better]], best[rows[better]] = rank, bound[better]
+    return count
+
+
+def unexplained_variance(standards: Usual, found: Residuals, validated: bool) -> Array:
+    """Variance along the gradient from what a residual holds beyond the standards' residuals.
+
+    A structure as large as the peak may lie along the gradient, where no residual shows it.
+    ``validated`` says that the standards' own structure is in their prediction errors already.
+    """
+    highest = validated * thresholds.PEAK_MARGIN * standards.highest
+    seen = np.maximum(noise_peak(standards, found), highest)
+    doubt = thresholds.SURE * np.sqrt(2 / found.dof + 2 / standards.dof)
+    usual = standards.variance * (thresholds.NOISIER + doubt)
+    noisier = np.where(found.variance > usual, found.variance - standards.variance, 0)
+    return np.maximum(found.peak - seen, 0) + noisier
+
+
+def is_unresolved(standards: Usual, found: Residuals, cost: Array) -> Array:
+    """Whether too much signal is left, or too little of the analyte's is its own."""
+    size = np.maximum(found.energy / standards.largest_energy, 1)
+    structure = standards.structured * thresholds.UNRESOLVED_PEAK * standards.highest * size
+    allowed = np.maximum(2 * noise_peak(standards, found), structure)
+    floor = ROUNDING * (found.energy + standards.largest_energy) / found.dof
+    noise = thresholds.UNRESOLVED_VARIANCE * standards.variance * size**standards.structured + floor
+    dearest = np.where(is_noise(standards, found), *thresholds.LOST_SENSITIVITY)
+    return (found.peak > allowed) | (found.variance > noise) | (cost > dearest)
+
+
+def count_above_noise(values: Array, shape: tuple[int, ...]) -> int:
+    """How many squared singular values of a matrix stand above the white noise of the rest.
+
+    The last of ``values`` may be the sum of all that are not listed.
+    """
+    rows, columns = shape
+    tails, count = np.cumsum(values[::-1])[::-1], 0
+    for k in range(min(rows, columns, len(values)) - 1):
+        if values[k] <= ROUNDING * tails[0] or k > count + 20:
+            break
+        dof = (rows - k - 1) * (columns - k - 1)
+        if values[k] * dof > white_peak((rows - k, columns - k)) * tails[k + 1]:
+            count = k + 1
+    return count
+
+
+def count_before_gap(values: Array, shape: tuple[int, ...], gap: float = GAP) -> int:
+    """How many of those values come before the last clear drop."""
+    count = count_above_noise(values, shape)
+    clear = values[:count] > gap * values[1 : count + 1]
+    if min(shape) > 8:  # the smallest values of coloured noise drop away too
+        clear[2 * min(shape) // 3 :] = False
+    return int(np.flatnonzero(clear).max(initial=0)) + 1
+
+
+def count_compounds(values: Array, shape: tuple[int, ...]) -> int:
+    """Compounds in stacked runs: all above white noise, or else those before a wide gap."""
+    count = count_before_gap(values, shape)
+    return (
+        count
+        if count == count_above_noise(values, shape)
+        else count_before_gap(values, shape, thresholds.WIDE_GAP)
+    )

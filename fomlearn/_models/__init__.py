@@ -1,0 +1,1 @@
+"""Fitted models: each turns test samples into predictions, gradients and leverages."""

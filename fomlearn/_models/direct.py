@@ -1,0 +1,267 @@
+"""The direct model: each spectrum is a sum of the constituents' unit spectra."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from fomlearn._errors import outliers
+from fomlearn._errors.folds import make_folds
+from fomlearn._errors.noise import NoiseEstimate, cell_std
+from fomlearn._figures.limits import t_quantile
+from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._solvers import weighting
+from fomlearn._storage import record
+from fomlearn._typing import Array
+from fomlearn._validation import listed, proportional_sets, warn
+from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
+
+# The reciprocal of an estimated variance has no finite variance below this.
+_FEWEST_DOF_FOR_WEIGHTS = 6
+
+
+@record
+class Design:
+    """The regression of the spectra on the concentrations, each scaled by its highest."""
+
+    y_scale: Array
+    has_background: bool
+
+    def matrix(self, Y: Array) -> Array:
+        ones = np.ones((*Y.shape[:-1], int(self.has_background)))
+        return np.concatenate([Y / self.y_scale, ones], -1)
+
+    def unmix(self, coefficients: Array) -> tuple[Array, Array]:
+        """Unit spectra and background from the regression's coefficients."""
+        k = len(self.y_scale)
+        return coefficients[:k] / self.y_scale[:, None], coefficients[k:].sum(axis=0)
+
+
+@record
+class DirectModel(Model):
+    design: Design
+    inverse_gram: Array
+    spectra: Array
+    background: Array
+    coef: Array
+    channel_weights: Array
+    #: Bounds on the weighted residual sum of squares. The limit is NaN if nothing gives one.
+    residual_limit: float
+    residual_floor: float
+    #: Whether the standards left no residual, so that each sample must show its own noise.
+    is_exact: bool
+
+    def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
+        """Raise the residual limit to what the stated noise gives."""
+        free = self.spectra.shape[1] - len(self.spectra)
+        if noise is None or not free:
+            return self
+        if noise.factors is not None and not np.isnan(self.residual_limit):
+            return self
+        variance = np.mean(cell_std(noise, self.spectra.shape[1:]) ** 2 * self.channel_weights)
+        cells = free if noise.factors is None else 1  # a covariance may be all in one direction
+        dof = noise.dof * (free if noise.kind == "channel" else 1)
+        if noise.kind == "channel" and noise.dof >= _FEWEST_DOF_FOR_WEIGHTS:
+            variance *= 1 + 2 / (noise.dof - 2)  # the mean reciprocal of an estimated variance
+        limit = outliers.white_residual_limit(variance * free / cells, cells, dof)
+        return replace(self, residual_limit=np.nanmax([limit, self.residual_limit]))
+
+    def leverage(self, Y: Array) -> Array:
+        design = self.design.matrix(Y)
+        return np.vecdot(design @ self.inverse_gram, design)
+
+    def blank_leverage(self, Y: Array) -> Array:
+        """Leverage of each composition with each analyte taken out in turn."""
+        return self.leverage(Y[:, None, :] * (1 - np.eye(Y.shape[1])))
+
+    def predict(self, X: Array) -> tuple[Array, bool]:
+        return (X - self.background) @ self.coef.T, False
+
+    def linearize(self, X: Array) -> Linearization:
+        prediction, free = self.predict(X)[0], X.shape[1] - len(self.spectra)
+        leverage = self.leverage(prediction)[:, None]
+        residual = X - self.background - prediction @ self.spectra
+        variance = np.vecdot(residual, residual)[:, None] / (free or np.inf)
+        energy = (residual**2 @ self.channel_weights)[:, None]
+        if np.isnan(self.residual_limit):
+            outlier = outliers.is_smooth(residual)[:, None] & (energy > self.residual_floor)
+        else:
+            outlier = energy > max(self.residual_limit, self.residual_floor) * (1 + leverage)
+        return Linearization(
+            prediction,
+            self.coef[None],
+            leverage,
+            self.blank_leverage(prediction),
+            np.sqrt(variance),
+            outlier,
+            unit_signal=np.linalg.norm(self.spectra, axis=1),
+            own_noise=(variance / (1 + leverage), free) if self.is_exact and free else None,
+        )
+
+    def net_signal(self, X: Array) -> Array:
+        dual = weighting.dual_rows(self.spectra)
+        return self.predict(X)[0][:, :, None] * dual / np.vecdot(dual, dual)[:, None]
+
+    def null_signal(self, X: Array) -> Array:
+        return (self.predict(X)[0] @ self.spectra)[:, None] - self.net_signal(X)
+
+
+def fit_direct(standards: Standards, intercept: bool) -> Calibration:
+    X, Y = standards.X, standards.Y
+    (n, n_channels), k = X.shape, Y.shape[1]
+    if n_channels < k:
+        raise ValueError(
+            f"CLS needs at least as many channels as constituents ({k}); got n_features="
+            f"{n_channels}. Measure more channels."
+        )
+    design = Design(np.abs(Y).max(axis=0), intercept)
+    matrix = design.matrix(Y)
+    rank = int(np.linalg.matrix_rank(matrix, rtol=1e-9))
+    if rank < matrix.shape[1] and not proportional_sets(Y):
+        raise ValueError(
+            f"The concentrations have rank {rank}, but {matrix.shape[1]} spectra are to be "
+            "estimated. Add standards of independent composition. If the concentrations sum "
+            "to a constant, use fit_intercept=False."
+        )
+    solver = np.linalg.pinv(matrix, rtol=1e-9)
+    spectra, background = design.unmix(solver @ X)
+    weights, precision, inflation = _weighting(standards.noise, spectra)
+    coef = weighting.dual_rows(spectra, precision)
+    attributes = _describe_overlap(spectra, standards, quiet=rank < matrix.shape[1])
+
+    residual, spare = X - Y @ spectra - background, n - rank
+    fitted, hat = residual @ coef.T, np.vecdot(matrix, solver.T)
+    held_out = _cross_validate(design, standards, precision, weights, rank)
+    errors: list[PredictionErrors | None] = [None] * k
+    if held_out and n_channels > k:
+        # Noise in the estimated spectra shrinks predictions, which only held-out errors show.
+        errors = [PredictionErrors(e, held_out[1], rank, held_out[3]) for e in held_out[0].T]
+    elif spare:
+        errors = [PredictionErrors(e, hat, rank, np.arange(n), held_out=False) for e in fitted.T]
+    if spare > 3 and not intercept:
+        _warn_of_offset(matrix, fitted, standards)
+
+    typical, limit = float(np.mean(X**2 @ weights)), np.nan
+    if n_channels == k:
+        limit = np.inf
+    elif held_out and n >= 8:
+        limit = outliers.residual_limit(held_out[2], typical)
+    elif spare:
+        variance = np.sum(residual**2 @ weights) / (spare * n_channels)
+        limit = outliers.white_residual_limit(variance, n_channels - k, spare * n_channels)
+    limits = limit, outliers.rounding_floor(typical)
+    gram = solver @ solver.T
+    model = DirectModel(design, gram, spectra, background, coef, weights, *limits, not spare)
+    blank = np.column_stack([_lowest_blank_leverage(gram, k), model.blank_leverage(Y).max(axis=0)])
+    rmsecv = np.sqrt(np.mean(held_out[0] ** 2, axis=0)) if held_out else np.full(k, np.nan)
+    per_analyte = {"coef_": coef, "intercept_": -coef @ background, "rmsecv_": rmsecv}
+    attributes |= {name: standards.like_y(values) for name, values in per_analyte.items()}
+    return Calibration(
+        model,
+        errors,
+        Linearization.of_blanks(coef, blank),
+        {**attributes, "spectra_": spectra, "background_": background},
+        residual_variance=np.sum(residual**2) / (spare * n_channels) if spare else np.nan,
+        residual_dof=spare * n_channels,
+        noise_inflation=inflation,
+    )
+
+
+def _lowest_blank_leverage(inverse_gram: Array, k: int) -> Array:
+    """The least leverage that a sample without each analyte can have."""
+    if len(inverse_gram) == k:  # there is no background
+        return np.zeros(k)
+    gram = np.linalg.pinv(inverse_gram, hermitian=True)
+    return np.array([np.linalg.inv(gram[np.ix_([i, k], [i, k])])[1, 1] for i in range(k)])
+
+
+def _warn_of_offset(design: Array, errors: Array, standards: Standards) -> None:
+    """A constituent that y omits shows as an intercept in the errors."""
+    constant = 1 - design @ np.linalg.lstsq(design, np.ones(len(design)))[0]
+    if constant @ constant < 1e-9:
+        return
+    offset = constant @ errors / (constant @ constant)
+    dof = len(design) - design.shape[1] - 1
+    variance = np.sum((errors - np.outer(constant, offset)) ** 2, axis=0) / dof
+    bound = np.maximum(t_quantile(0.9999, dof) ** 2 / (constant @ constant), 0.25) * variance
+    biased = offset**2 > bound + 1e-12 * np.mean(standards.Y**2, axis=0)
+    if biased.any():
+        warn(
+            f"Blanks of analyte {listed(standards.analytes[biased])} are biased: the signals hold "
+            "something that y does not list. List every constituent, set fit_intercept=True "
+            "for a constant background, or use PLSRegressor.",
+            ModelWarning,
+        )
+
+
+def _weighting(
+    noise: NoiseEstimate | None, spectra: Array
+) -> tuple[Array, weighting.Precision | None, Array | float]:
+    """A weight per channel, the precision, and the variance's correction for estimated weights."""
+    k, n_channels = spectra.shape
+    if noise is None or noise.kind == "pooled":
+        return np.ones(n_channels), None, 1.0
+    weights = weighting.channel_weights(cell_std(noise, (n_channels,)) ** 2)
+    if noise.dof < _FEWEST_DOF_FOR_WEIGHTS:
+        warn(
+            f"The noise has only {noise.dof:g} degrees of freedom, too few to weight the "
+            f"channels by, so the fit is unweighted. It takes {_FEWEST_DOF_FOR_WEIGHTS}.",
+            NoiseWarning,
+        )
+        return np.ones(n_channels), None, 1.0
+    if noise.factors is None or len(noise.factors) < 2:
+        return weights, lambda rows: rows * weights, 1 + 4 / (noise.dof - 4) * (1 - k / n_channels)
+    factors = noise.factors.reshape(len(noise.factors), -1)
+    if np.isinf(noise.dof):
+        return weights, weighting.shrunk_precision(factors, 0.01), 1.0
+    return weights, *weighting.cross_validated_precision(spectra, factors)
+
+
+def _describe_overlap(spectra: Array, standards: Standards, quiet: bool) -> dict[str, Any]:
+    norms = np.linalg.norm(spectra, axis=1)
+    if not norms.all():
+        name = standards.analytes[np.argmin(norms)]
+        raise ValueError(f"Analyte '{name}' gives no signal. Drop it from y.")
+    vectors, values, _ = np.linalg.svd(spectra / norms[:, None], full_matrices=False)
+    values = np.maximum(values, 1e-16 * values[0])
+    parts = (vectors / values).T ** 2
+    if values[0] / values[-1] > 1e9 and not quiet:
+        warn(
+            "The unit spectra are linearly dependent, so their amounts cannot be told apart. "
+            "See variance_proportions_, and merge or drop the constituents concerned.",
+            AmbiguityWarning,
+        )
+    return {
+        "condition_indices_": values[0] / values,
+        "variance_proportions_": parts / parts.sum(axis=0),
+        "variance_inflation_": standards.like_y(parts.sum(axis=0)),
+        "selectivity_": standards.like_y(parts.sum(axis=0) ** -0.5),
+    }
+
+
+def _cross_validate(
+    design: Design,
+    standards: Standards,
+    precision: weighting.Precision | None,
+    weights: Array,
+    rank: int,
+) -> list[Array]:
+    """Held-out errors, leverages, residual energies and rows, if every standard can be spared."""
+    X, Y = standards.X, standards.Y
+    matrix = design.matrix(Y)
+    gram, moment, parts = matrix.T @ matrix, matrix.T @ X, []
+    for outside in make_folds(None, X, Y, standards.groups)[1] if len(X) > rank else ():
+        held = matrix[outside]
+        values, vectors = np.linalg.eigh(gram - held.T @ held)
+        kept = values > 1e-12 * np.trace(gram)
+        if kept.sum() < rank:
+            return []
+        inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+        spectra, background = design.unmix(inverse @ (moment - held.T @ X[outside]))
+        found = (X[outside] - background) @ weighting.dual_rows(spectra, precision).T
+        leverage = np.vecdot(held @ inverse, held)
+        energy = (X[outside] - background - found @ spectra) ** 2 @ weights
+        rows = np.flatnonzero(outside)
+        parts.append((found - Y[outside], leverage, energy / (1 + leverage), rows))
+    return [np.concatenate(field) for field in zip(*parts)]

@@ -1,0 +1,193 @@
+"""Inverse models of spectra: PLS, PCR and ILS."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from sklearn.cross_decomposition import PLSRegression
+
+from fomlearn._errors.folds import make_folds
+from fomlearn._errors.outliers import leverage_limit, residual_limit
+from fomlearn._models import latent
+from fomlearn._models.latent import Regression
+from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._solvers import latent as solver
+from fomlearn._storage import record
+from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import ModelWarning
+
+
+@record
+class InverseModel(Model):
+    regressions: list[Regression]
+    x_mean: Array
+    x_scale: Array
+    coef: Array
+    #: Per analyte, the bounds on the residual sum of squares and on the blank's leverage.
+    residual_limits: Array
+    leverage_limits: Array
+
+    def predict(self, X: Array) -> tuple[Array, bool]:
+        return (X - self.x_mean) @ self.coef.T + [each.y_mean for each in self.regressions], False
+
+    def linearize(self, X: Array) -> Linearization:
+        centred, columns = (X - self.x_mean) / self.x_scale, []
+        for regression in self.regressions:
+            scores = centred @ regression.rotations
+            squares, dof = (
+                (centred - scores @ regression.loadings) ** 2,
+                X.shape[1] - scores.shape[1],
+            )
+            spread = np.sqrt(squares @ self.x_scale**2 / dof) if dof else np.zeros(len(X))
+            columns.append((*regression.read(scores)[1:], spread, squares.sum(axis=1)))
+        leverage, blank, spread, energy = map(np.column_stack, zip(*columns))
+        outlier = (energy > self.residual_limits * (1 + leverage)) | (blank > self.leverage_limits)
+        return Linearization(self.predict(X)[0], self.coef[None], leverage, blank, spread, outlier)
+
+    def net_signal(self, X: Array) -> Array:
+        return self.predict(X)[0][:, :, None] * self.coef / np.vecdot(self.coef, self.coef)[:, None]
+
+
+@dataclass(frozen=True)
+class AnalyteFit:
+    regression: Regression
+    errors: PredictionErrors | None
+    weights: Array
+    rmsecv: Array
+    #: The held-out signals' residual sums of squares, each over one plus its leverage.
+    residual_energy: Array
+
+
+def fit_inverse(
+    standards: Standards,
+    fit_analytes: Callable[[Array, Standards], list[AnalyteFit]],
+    scale: bool,
+    rates: tuple[float, float],
+) -> Calibration:
+    """Centre and scale the spectra, fit each analyte with ``fit_analytes``, and add the limits."""
+    n, n_channels = standards.X.shape
+    mean = standards.X.mean(axis=0)
+    centred = standards.X - mean
+    spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / (n - 1))
+    constant = spread <= 1e-13 * np.abs(mean)
+    centred[:, constant] = 0
+    x_scale = np.ones(n_channels)
+    if scale:
+        x_scale = np.where(constant, max(spread.max(), np.abs(mean).max()), spread)
+        centred /= x_scale
+    fits = fit_analytes(centred, standards)
+    regressions = [fit.regression for fit in fits]
+    energy, columns = np.sum((spread / x_scale) ** 2) * (n - 1), []
+    for i, (fit, regression) in enumerate(zip(fits, regressions)):
+        lowest, highest = regression.blank_leverage
+        reach = max(
+            leverage_limit(n, regression.count - 1), 3 * (highest - lowest) + 1e-6 * (1 + lowest)
+        )
+        limit = residual_limit(fit.residual_energy, energy / n + np.sum((mean / x_scale) ** 2))
+        dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
+        rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
+        columns.append((limit, lowest + reach, rss / dof if dof > 0 else np.nan, dof))
+        latent.warn_of_shrinkage(regression, fit.errors, standards, i, rates[0])
+    residual_limits, leverage_limits, variance, dofs = np.transpose(columns)
+    coef = latent.coefficients(regressions, x_scale)
+    attributes = latent.published(regressions, coef, mean, rates) | _describe(
+        fits, standards, energy
+    )
+    return Calibration(
+        InverseModel(regressions, mean, x_scale, coef, residual_limits, leverage_limits),
+        [fit.errors for fit in fits],
+        Linearization.of_blanks(coef, np.array([each.blank_leverage for each in regressions])),
+        latent.shaped(attributes, standards),
+        residual_variance=variance,
+        residual_dof=dofs.min(),
+    )
+
+
+def _describe(fits: list[AnalyteFit], standards: Standards, energy: float) -> dict[str, Array]:
+    vip, of_x, of_y = [], [], []
+    for fit, y in zip(fits, standards.Y.T):
+        squares = fit.regression.y_loadings**2
+        vip.append(np.sqrt(fit.weights.shape[1] * squares / squares.sum() @ fit.weights**2))
+        of_x.append(np.sum(fit.regression.loadings**2, axis=1) / energy)
+        of_y.append(squares / (len(y) * y.var()))
+    return {
+        "vip_": np.array(vip),
+        "rmsecv_": latent.padded([fit.rmsecv for fit in fits], np.nan),
+        "explained_x_variance_ratio_": latent.padded(of_x, 0.0),
+        "explained_y_variance_ratio_": latent.padded(of_y, 0.0),
+    }
+
+
+def latent_fits(
+    method: Literal["PLS", "PCR"],
+    n_components: Any,
+    cv: Any,
+    scale: bool,
+    X: Array,
+    standards: Standards,
+) -> list[AnalyteFit]:
+    """Cross-validate every number of components in one pass, and keep the chosen one."""
+    train, test = make_folds(cv, X, standards.Y, standards.groups)
+    wanted, most = latent.count_bounds(n_components, X, train)
+    small, basis = (X, None) if scale else solver.compress(X)
+    precision = solver.fold_precision(small, train) if scale else 1.0
+    next_weights = solver.pls_weights(precision)
+    if method == "PCR":
+        next_weights = solver.pcr_weights(small, train, precision, most)
+    fits = []
+    for name, y in zip(standards.analytes, standards.Y.T):
+        path = solver.score_path(small, y, train, test, next_weights, most, stop_early=not wanted)
+        count = latent.choose_count(path, wanted, name)
+        weights = path.weights[:count]
+        if method == "PLS":
+            weights = _as_scikit_learn(small, y, weights)
+        weights = weights if basis is None else weights @ basis
+        regression = Regression.fit(X, y, weights)
+        errors = regression.held_out(*solver.held_out_errors(path, test, count, not wanted), test)
+        rmsecv = np.sqrt(np.mean(path.errors**2, axis=1))
+        energy = path.residuals(count) / (1 + path.leverage[count - 1])
+        fits.append(AnalyteFit(regression, errors, weights, rmsecv, energy))
+    return fits
+
+
+def _as_scikit_learn(X: Array, y: Array, weights: Array) -> Array:
+    """The same PLS weights as `PLSRegression` finds them, unless that would take long."""
+    if X.size > solver.LARGE:
+        return weights
+    # PLSRegression has absolute thresholds, so it gets data of unit size.
+    pls = PLSRegression(len(weights), scale=False, copy=False)
+    found = pls.fit(X / np.linalg.norm(X), (y - y.mean()) / y.std()).x_weights_.T
+    # Once the fit has reached least squares, its weights are rounding error and may repeat.
+    return found if np.allclose(found @ found.T, np.eye(len(found)), atol=1e-6) else weights
+
+
+def least_squares_fits(X: Array, standards: Standards) -> list[AnalyteFit]:
+    """Regress on every channel, with the principal components as the components."""
+    train, test = make_folds(None, X, standards.Y, standards.groups)
+    varying, smallest = int(X.any(axis=0).sum()), int(train.sum(axis=1).min())
+    most = len(X) - 1 if standards.groups is None else smallest - 1
+    if varying > most:
+        raise ValueError(
+            f"ILS can fit at most {most} channels on these {len(X)} standards; X has {varying}. "
+            "Select channels, or use PCRRegressor or PLSRegressor, which take full spectra."
+        )
+    if not varying:
+        raise ValueError("X does not vary between the standards: nothing can be calibrated.")
+    values, axes = np.linalg.svd(X, full_matrices=False)[1:]
+    axes = axes[values > 1e-10 * values[0]]
+    if len(axes) < varying:
+        warn(
+            f"The {varying} channels have rank {len(axes)}, so that many directions are used. "
+            "Drop the redundant channels, or use PCRRegressor or PLSRegressor.",
+            ModelWarning,
+        )
+    design, fits = np.column_stack([X @ axes.T, np.ones(len(X))]), []
+    for y in standards.Y.T:
+        regression = Regression.fit(X, y, axes)
+        found = regression.held_out(*solver.least_squares_cv(design, y, train, test), test)
+        rmsecv = np.append(np.full(len(axes) - 1, np.nan), np.mean(found.errors**2) ** 0.5)
+        errors = found if len(axes) < smallest else None  # no fold can repeat an exact fit
+        fits.append(AnalyteFit(regression, errors, axes, rmsecv, np.zeros(len(found.errors))))
+    return fits

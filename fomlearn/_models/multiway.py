@@ -1,0 +1,142 @@
+"""What the models with the second-order advantage share: the search for interferents."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_scalar
+
+from fomlearn._errors.noise import NoiseEstimate, squared_norm
+from fomlearn._interferents import counting
+from fomlearn._interferents.counting import Usual
+from fomlearn._interferents.resolution import Resolved, Search
+from fomlearn._records import Linearization, Model
+from fomlearn._solvers.multilinear import rml
+from fomlearn._solvers.runs import mcr
+from fomlearn._storage import record
+from fomlearn._typing import Array
+from fomlearn._validation import check_count, warn
+
+
+class MultiwayOptions(Protocol):
+    """The parameters that every multiway estimator has."""
+
+    n_components: Any
+    n_interferents: Any
+    fit_intercept: Any
+    max_iter: int
+    tol: float
+
+
+def most_interferents(shape: tuple[int, ...], runs: bool) -> int:
+    """How many interferents a sample of this shape can resolve."""
+    if runs:
+        most = max(min(shape[0] - 2, int(np.prod(shape[1:])) - 2), 0)
+        return most if len(shape) == 2 else min(most, min(shape[1:]) - 1)
+    most, limit = 0, sorted(shape)[-2] - 1
+    while most < limit and rml.n_parameters(shape, most + 1) < 0.8 * np.prod(shape):
+        most += 1
+    return most
+
+
+def new_search(options: MultiwayOptions, shape: tuple[int, ...], runs: bool = False) -> Search:
+    check_count(options.max_iter, "max_iter", 1, auto=False)
+    check_scalar(options.tol, "tol", (float, int), min_val=0)
+    wanted = check_count(options.n_interferents, "n_interferents", 0)
+    most = most_interferents(shape, runs)
+    if wanted and wanted > most:
+        raise ValueError(
+            f"n_interferents={wanted} is more than samples of shape {shape} can resolve: the "
+            f"upper bound is {most}. Lower it, or use 'auto'."
+        )
+    return Search(wanted, most, options.max_iter, options.tol)
+
+
+@record
+class MultiwayModel(Model):
+    """A subclass resolves samples into groups, and reads concentrations off each group."""
+
+    search: Search
+    usual: Usual
+    #: Whether the standards' errors are known, and so hold whatever structure they have.
+    validated: bool
+    #: The gradient for a complete sample without interferents: (n_analytes, *sample_shape).
+    gradient: Array
+    #: The cells that the standards have. For runs it describes one time point.
+    measured: Array
+
+    @abstractmethod
+    def resolve(self, X: Array) -> list[Resolved]: ...
+
+    def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
+        wanted = check_count(parameters["n_interferents"], "n_interferents", 0)
+        search = Search(wanted, self.search.bound, parameters["max_iter"], parameters["tol"])
+        stated = 0.0 if noise is None else float(np.mean(np.square(noise.std)))
+        usual = replace(self.usual, variance=max(self.usual.variance, stated))
+        return replace(self, search=search, usual=usual)
+
+    def check_samples(self, X: Array, first: int) -> None:
+        if self.measured.all():
+            return
+        shared = (~np.isnan(X) & self.measured).reshape(len(X), -1).any(axis=1)
+        if not shared.all():
+            raise ValueError(
+                f"In X, sample {first + shared.argmin()} has no measured cell in common with the "
+                "standards. Remove it, or measure both over the same range."
+            )
+
+    def predict(self, X: Array) -> tuple[Array, Array | bool]:
+        linear = self.linearize(X)
+        return linear.prediction, linear.outlier
+
+    def assemble(
+        self, X: Array, groups: list[Resolved], read: Callable[[Resolved], tuple[Array, ...]]
+    ) -> Linearization:
+        """``read`` gives a group's prediction, leverage and blank leverage."""
+        shape = (len(X), len(self.gradient))
+        prediction, leverage, blank, spread, misfit = np.empty((5, *shape))
+        outlier, counts = np.empty(shape, dtype=bool), np.empty(shape, dtype=int)
+        gradient = np.empty((*shape, *X.shape[1:])) if len(groups) > 1 else None
+        for group in groups:
+            rows, residuals = group.rows, group.residuals
+            prediction[rows], leverage[rows], blank[rows] = read(group)
+            if gradient is not None:
+                gradient[rows] = group.gradient
+            norm = squared_norm(group.gradient)
+            cost = np.sqrt(norm / squared_norm(self.gradient[None]))
+            cost = np.broadcast_to(cost, (len(rows), shape[1]))
+            unresolved = counting.is_unresolved(self.usual, residuals, cost.T).T
+            outlier[rows] = unresolved | ~np.asarray(group.reliable)
+            unexplained = counting.unexplained_variance(self.usual, residuals, self.validated)
+            misfit[rows] = np.maximum(unexplained[:, None], self._inherited(leverage[rows])) * norm
+            counts[rows] = group.factors[0].shape[2]
+            spread[rows] = np.sqrt(residuals.rss / residuals.dof)[:, None]
+        if not all(group.converged.all() for group in groups):
+            warn(
+                f"The interferents of a test sample did not converge in {self.search.max_iter} "
+                "iterations. Raise max_iter, or lower n_interferents.",
+                ConvergenceWarning,
+            )
+        gradient = groups[0].gradient if gradient is None else gradient
+        return Linearization(
+            prediction, gradient, leverage, blank, spread, outlier, counts, misfit=misfit
+        )
+
+    def _inherited(self, leverage: Array) -> Array:
+        """The standards' own misfit, where no error of theirs has shown its effect."""
+        return (not self.validated) * self.usual.excess * (1 + leverage)
+
+    def blanks(self, leverage: Array) -> Linearization:
+        """``leverage`` holds the lowest and highest for each analyte."""
+        misfit = self._inherited(leverage.T) * squared_norm(self.gradient[None])
+        return Linearization.of_blanks(self.gradient, leverage, misfit)
+
+    def interferents(self, X: Array) -> list[list[Array]]:
+        found = {}
+        for group in self.resolve(X):
+            for i, row in enumerate(group.rows):
+                found[row] = mcr.recognisable([factor[i] for factor in group.factors])
+        return [found[row] for row in range(len(X))]

@@ -1,0 +1,199 @@
+"""U-PLS and N-PLS: a latent regression, and a model of the signals to remove interferents."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from fomlearn._errors.folds import make_folds
+from fomlearn._errors.held_out import effective_variance
+from fomlearn._errors.noise import squared_norm
+from fomlearn._interferents import subspace
+from fomlearn._interferents.resolution import Resolved
+from fomlearn._models import latent
+from fomlearn._models.latent import Regression
+from fomlearn._models.multilinear import Signals
+from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, new_search
+from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._solvers import latent as solver
+from fomlearn._solvers import tensor
+from fomlearn._solvers.multilinear.gauss_newton import combine
+from fomlearn._storage import record
+from fomlearn._typing import Array
+
+# Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
+_TOLERABLE_BIAS = 0.1
+
+
+class Options(MultiwayOptions, Protocol):
+    cv: Any
+    alpha: float
+    beta: float
+
+
+@record
+class MultiwayPLSModel(MultiwayModel):
+    signals: Signals
+    regressions: list[Regression]
+    x_mean: Array
+    #: Per analyte, the matrix that turns amounts of the basis into the regression's scores.
+    basis_scores: list[Array]
+    #: Per analyte, whether complete samples without interferents get the ordinary regression.
+    plain: Array
+
+    def resolve(self, X: Array) -> list[Resolved]:
+        return self.signals.resolve(X, self.search, self.usual)
+
+    def linearize(self, X: Array) -> Linearization:
+        plain = np.zeros((len(X), len(self.plain)), dtype=bool)
+
+        def read(group: Resolved) -> tuple[Array, ...]:
+            scores = [group.amounts @ each for each in self.basis_scores]
+            if not group.factors[0].shape[2]:
+                complete = ~np.isnan(X[group.rows][:, self.measured]).any(axis=1)
+                plain[group.rows] = np.outer(complete, self.plain)
+            for i, rows in enumerate(plain[group.rows].T):
+                if rows.any():
+                    centred = X[group.rows[rows]].reshape(rows.sum(), -1) - self.x_mean
+                    scores[i][rows] = (
+                        np.nan_to_num(centred, copy=False) @ self.regressions[i].rotations
+                    )
+                    group.gradient[rows[: len(group.gradient)], i] = self.gradient[i]
+            columns = (each.read(t) for each, t in zip(self.regressions, scores))
+            return tuple(map(np.column_stack, zip(*columns)))
+
+        linear = self.assemble(X, self.resolve(X), read)
+        norms = squared_norm(self.gradient[None]), np.sum(self.signals.readout**2, axis=1)
+        factor = self.signals.noise_factor(linear, np.where(plain, *norms))
+        return replace(linear, noise_factor=factor, resolved=~plain)
+
+
+def unfolded_path(X: Array, *arguments: Any, **options: bool) -> solver.Path:
+    """`score_path` with the weights of ordinary PLS."""
+    (small, basis), (y, train, test, most) = solver.compress(X), arguments
+    path = solver.score_path(small, y, train, test, solver.pls_weights(1.0), most, **options)
+    if basis is not None and path.weights.size:
+        path.weights = path.weights @ basis
+    return path
+
+
+def rank_one_path(
+    shape: tuple[int, ...], X: Array, *arguments: Any, **options: bool
+) -> solver.Path:
+    """`score_path` with weights that are outer products of one vector per mode."""
+
+    def next_weights(_: int, covariance: Array) -> Array:
+        profiles = tensor.best_rank_one(covariance.reshape(-1, *shape))
+        return tensor.compose(profiles).reshape(covariance.shape)
+
+    y, train, test, most = arguments
+    return solver.score_path(X, y, train, test, next_weights, most, **options)
+
+
+def fit_multiway_pls(
+    standards: Standards, options: Options, find_path: Callable[..., solver.Path]
+) -> Calibration:
+    X, Y, groups, shape = standards.X, standards.Y, standards.groups, standards.sample_shape
+    n, centre, search = len(X), bool(options.fit_intercept), new_search(options, shape)
+    flat = X.reshape(n, -1)
+    measured: Any = ~np.isnan(flat).all(axis=0)
+    centred = np.zeros(flat.shape)
+    centred[:, measured] = subspace.complete(flat[:, measured], n // 2)
+    mean = centred.mean(axis=0) * centre
+    centred -= mean
+
+    validated = n >= 3
+    train, test = (
+        make_folds(options.cv, centred, Y, groups) if validated else np.ones((2, 1, n), bool)
+    )
+    wanted, most = latent.count_bounds(options.n_components, centred, train, centre)
+    regressions, held_out, curves = [], [], []
+    for name, y in zip(standards.analytes, Y.T):
+        path = find_path(centred, y, train, test, most, centre=centre, stop_early=not wanted)
+        count = latent.choose_count(path, wanted or (None if validated else len(path.errors)), name)
+        regressions.append(Regression.fit(centred, y, path.weights[:count], centre))
+        held_out.append(solver.held_out_errors(path, test, count, not wanted))
+        curves.append(np.sqrt(np.mean(path.errors**2, axis=1)) * (1 if validated else np.nan))
+
+    counts = [each.count for each in regressions]
+    found = subspace.signal_basis(X, centred, measured, groups, centre, max(counts), search)
+    amounts, on_basis = centred @ found.basis.T, np.zeros(len(counts), dtype=bool)
+    if not wanted and search.wanted != 0 and found.spare >= 2:
+        on_basis = _mend_underfits(regressions, centred, Y, found.basis, centre)
+    basis_scores = [np.linalg.lstsq(amounts, centred @ each.rotations)[0] for each in regressions]
+    readout = np.array([b @ each.y_loadings for b, each in zip(basis_scores, regressions)])
+    spanning = np.vstack([found.basis * found.sizes[:, None], mean * np.sqrt(n)]).reshape(
+        -1, *shape
+    )
+    spaces, offset = subspace.mode_spaces(spanning, len(found.basis)), mean.reshape(shape)
+    signals = Signals(
+        found.basis.reshape(-1, *shape),
+        spaces,
+        offset if centre else None,
+        measured.reshape(shape),
+        readout,
+    )
+    signals, usual, _, cost = signals.fit_standards(X, search, found.spent, found.leverage)
+    fitted = amounts @ readout.T + [each.y_mean for each in regressions] - Y
+    noise_share = found.noise_kept * usual.variance / np.maximum(found.sizes, 1e-150) ** 2
+    signals = replace(signals, errors=fitted, noise_share=noise_share if validated else None)
+
+    errors: list[PredictionErrors | None] = [None] * len(counts)
+    resolved, plain = errors.copy(), np.full(len(counts), search.wanted == 0)
+    for i, regression in enumerate(regressions if validated else ()):
+        own = regression.held_out(*held_out[i], test)
+        own = replace(own, noise_factor=cost[own.rows, i])
+        hat = regression.read(amounts @ basis_scores[i])[1]
+        spent = min(counts[i], amounts.shape[1]) + centre
+        resolved[i] = PredictionErrors(fitted[:, i], hat, spent, np.arange(n), False, cost[:, i])
+        # Noise in the standards shrinks the plain regression towards the mean. The fit to the
+        # basis is corrected for that, so clean samples take it too where the bias would matter.
+        variances = [effective_variance(each, groups)[0] for each in (resolved[i], own)]
+        bias = latent.blank_bias(regression, own, Y[:, i], groups)[0]
+        plain[i] |= not (
+            on_basis[i] or (bias > _TOLERABLE_BIAS and variances[0] < 2 * variances[1])
+        )
+        errors[i] = own if plain[i] else resolved[i]
+        if plain[i]:
+            latent.warn_of_shrinkage(regression, own, standards, i, options.alpha)
+
+    coef = latent.coefficients(regressions)
+    gradient = combine(readout, signals.basis)
+    gradient[plain] = coef.reshape(gradient.shape)[plain]
+    model = MultiwayPLSModel(
+        search,
+        usual,
+        validated,
+        gradient,
+        signals.measured,
+        signals,
+        regressions,
+        mean,
+        basis_scores,
+        plain,
+    )
+    attributes = latent.published(regressions, coef, mean, (options.alpha, options.beta))
+    attributes["rmsecv_"] = latent.padded(curves, np.nan)
+    return Calibration(
+        model,
+        errors,
+        model.blanks(np.array([each.blank_leverage for each in regressions])),
+        {**latent.shaped(attributes, standards), "n_iter_": len(curves[-1])},
+        residual_variance=usual.variance,
+        residual_dof=usual.dof,
+        resolved_errors=resolved,
+    )
+
+
+def _mend_underfits(
+    regressions: list[Regression], centred: Array, Y: Array, basis: Array, centre: bool
+) -> Array:
+    """Regress on the basis itself where noise hid a needed component from cross-validation."""
+    mended = np.zeros(len(regressions), dtype=bool)
+    for i, (own, y) in enumerate(zip(regressions, Y.T)):
+        full = Regression.fit(centred, y, basis, centre)
+        rss = [np.sum((y - r.y_mean) ** 2) - r.y_loadings @ r.y_loadings for r in (own, full)]
+        if own.count < len(basis) and rss[0] > 10 * rss[1]:
+            regressions[i], mended[i] = full, True
+    return mended

@@ -1,0 +1,151 @@
+"""PARAFAC of the standards, with a line of score against concentration per analyte."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fomlearn._errors.noise import squared_norm
+from fomlearn._interferents import cp_selection
+from fomlearn._interferents.resolution import Resolved
+from fomlearn._models.decomposition import Decomposer, Options, supported_count
+from fomlearn._models.line import read_lines
+from fomlearn._models.multilinear import Signals
+from fomlearn._models.multiway import MultiwayModel, new_search
+from fomlearn._records import Calibration, Linearization, Standards
+from fomlearn._solvers import tensor
+from fomlearn._solvers.line import Line
+from fomlearn._solvers.multilinear import cp, rml
+from fomlearn._storage import record
+from fomlearn._typing import Array
+from fomlearn._validation import quietly, warn
+from fomlearn.exceptions import ModelWarning
+
+
+@record
+class PARAFACModel(MultiwayModel):
+    signals: Signals
+    lines: list[Line]
+
+    def resolve(self, X: Array) -> list[Resolved]:
+        return self.signals.resolve(X, self.search, self.usual)
+
+    def linearize(self, X: Array) -> Linearization:
+        k = len(self.lines)
+        linear = self.assemble(
+            X, self.resolve(X), lambda g: read_lines(self.lines, g.amounts[:, :k])
+        )
+        factor = self.signals.noise_factor(linear, squared_norm(self.gradient[None]))
+        unit_signal = np.abs([line.slope for line in self.lines])
+        return replace(linear, noise_factor=factor, unit_signal=unit_signal)
+
+
+def fit_parafac(standards: Standards, options: Options) -> Calibration:
+    X, shape, k = standards.X, standards.sample_shape, len(standards.analytes)
+    steps, search = Decomposer(standards, options), new_search(options, shape)
+    data, mask = tensor.split_missing(X)
+    with quietly() as notes:
+        found, background = _decompose(steps, data, mask), None
+    if steps.intercept and len(X) > found.factors[0].shape[1] + 3:
+        centred = _without_background(steps, data, mask, found)
+        if centred is not None:
+            (found, background), notes = centred, []
+    for note in notes:
+        warn(*note)
+    attributes = steps.describe(found, tensor.total(data))
+    if background is not None:
+        data = (data - background) * (1 if mask is None else mask)
+    order = steps.order(found.factors[0], found.factors[1])
+    factors = [factor[:, order] for factor in found.factors]
+    profiles, count = factors[1:], len(order)
+    attributes |= {
+        "profiles_": profiles,
+        "background_": np.zeros(shape) if background is None else background,
+        "core_consistency_": cp.core_consistency(data, mask, factors),
+    }
+
+    seen: Array = np.asarray(~np.isnan(X).all(axis=0))
+    rows = [tensor.unfold(seen, m, seen.ndim).any(axis=1).reshape(-1, 1) for m in range(seen.ndim)]
+    basis = tensor.khatri_rao(profiles).T.reshape(-1, *shape).copy()
+    spaces = [np.linalg.qr(profile)[0] for profile in profiles]
+    signals = Signals(
+        basis, spaces, background, tensor.compose(rows).astype(bool), np.eye(k, count)
+    )
+    spent = rml.n_parameters(shape, count) / np.sum(~np.isnan(X)) + (background is not None) / len(
+        X
+    )
+    signals, usual, scores, cost = signals.fit_standards(X, search, spent)
+    _warn_of_shifts(data, mask, found, usual.structured)
+
+    typical = signals.problem(np.where(seen, 0.0, np.nan)[None], search)
+    fit = rml.fit_without_interferents(typical)
+    dual = rml.linearize(typical, fit, signals.readout)[1][0]
+    lines = steps.fit_lines(scores, cost / rml.variance_factors(typical, fit, signals.readout))
+    fitted = read_lines(lines.lines, scores[:, :k])[0] - standards.Y
+    signals = replace(signals, readout=signals.readout / lines.slope[:, None], errors=fitted)
+    gradient = (dual.T / lines.slope).T
+    model = PARAFACModel(
+        search, usual, lines.validated, gradient, signals.measured, signals, lines.lines
+    )
+    return steps.calibration(model, lines, attributes)
+
+
+def _without_background(
+    steps: Decomposer, X: Array, mask: Array | None, plain: cp.Decomposition
+) -> tuple[cp.Decomposition, Array] | None:
+    """The model of the centred standards and the constant that it leaves, if far better.
+
+    Centring removes a background that all standards share, multilinear or not.
+    """
+    weight = 1 if mask is None else mask
+    seen = np.full(X.shape[1:], len(X)) if mask is None else mask.sum(axis=0)
+    model = tensor.compose(plain.factors)
+    shared = np.sum((X - model) * weight, axis=0) / np.maximum(seen, 1)
+    if np.vdot(shared**2, seen) < (0.05 + 2 / len(X)) * plain.rss + 1e-12 * tensor.total(X):
+        return None
+    mean = (model.mean(axis=0) + shared) * (seen > 0)
+    with quietly():
+        found = _decompose(steps, (X - mean) * weight, mask, centred=True)
+    if found.rss > 0.6 * plain.rss * (1 - 1 / len(X)):
+        return None
+    # The part of the mean that the profiles span goes back into the scores.
+    basis = tensor.khatri_rao(found.factors[1:]) * (seen > 0).reshape(-1, 1)
+    amounts = np.linalg.lstsq(basis, mean.ravel())[0]
+    found.factors[0] = scores = found.factors[0] + amounts
+    if np.any(scores.max(axis=0) < -scores.min(axis=0)) and all(steps.non_negative()):
+        return None
+    return found, mean - (basis @ amounts).reshape(mean.shape)
+
+
+def _decompose(
+    steps: Decomposer, X: Array, mask: Array | None, centred: bool = False
+) -> cp.Decomposition:
+    most = max(sorted(X.shape[1:])[-2], min(len(X), max(X.shape[1:])))
+    (wanted, fewest), non_negative = steps.wanted_components(most), steps.non_negative()
+    rules = cp.Constraints(
+        [all(non_negative) and not centred, *non_negative],
+        [False, *steps.unimodal(X.ndim - 1)],
+        steps.known(),
+    )
+
+    def worst_line(scores: Array) -> float:
+        return float(steps.unexplained(scores).min(axis=1).max()) if len(X) > 3 else 0.0
+
+    fits = cp_selection.Candidates(X, mask, steps.rng(), steps.options.max_iter, steps.options.tol)
+    if wanted is None or centred:  # centring may have removed a compound that is constant
+        found = fits.choose(fewest, wanted or most, worst_line)
+    else:
+        found = fits.fit(supported_count(wanted, fewest, *fits.ranks(wanted)))
+    return steps.without_dead(fits.constrain(found, rules)) if rules else found
+
+
+def _warn_of_shifts(
+    X: Array, mask: Array | None, found: cp.Decomposition, structured: bool
+) -> None:
+    mode = cp_selection.shifted_mode(X, mask, found, structured)
+    if mode is not None:
+        better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
+        warn(
+            f"Profiles along mode {mode} change from standard to standard, as when retention "
+            f"times shift, so PARAFAC's model is wrong. Use {better}, with that mode first.",
+            ModelWarning,
+        )

@@ -1,0 +1,138 @@
+"""What samples an estimator takes, and the checks that hold it to that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fomlearn import _validation as check
+from fomlearn._errors.noise import as_noise
+from fomlearn._records import Standards
+from fomlearn._resources import check_memory
+from fomlearn._storage import record
+from fomlearn._typing import Array, Samples
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What data an estimator can use.
+
+    Attributes
+    ----------
+    min_modes, max_modes : int or None
+        The axes of one sample: 1 for a spectrum, 2 for a matrix. None sets no upper bound.
+    allow_nan : bool
+        Whether cells that were not measured may be NaN.
+    ragged : bool
+        Whether samples may differ in length along their first mode.
+    any_data : bool
+        False if the model needs a chemical structure, and so scores poorly on arbitrary data.
+    """
+
+    min_modes: int = 1
+    max_modes: int | None = 1
+    allow_nan: bool = False
+    ragged: bool = False
+    any_data: bool = True
+
+
+@record
+class Layout:
+    """The shapes that a model was fitted on."""
+
+    sample_shape: tuple[int, ...]
+    y_is_vector: bool
+
+    def like_y(self, values: Any, axis: int = 0) -> Any:
+        """Drop the analyte axis if ``y`` had none."""
+        return np.take(values, 0, axis=axis) if self.y_is_vector else np.asarray(values)
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Turns what a user passes to an estimator into checked samples."""
+
+    name: str
+    takes: Capabilities
+    sample_shape: Any
+
+    def standards(
+        self, X: Any, y: Any, groups: Any, weights: Any, signal_std: Any, intercept: bool | None
+    ) -> Standards:
+        """``intercept`` is None for an estimator that always has one."""
+        noise, samples = as_noise(signal_std), self._folded(check.as_samples(X, self.takes.ragged))
+        Y, analytes, y_is_vector = check.as_concentrations(y, len(samples), self.name)
+        check_memory(
+            4.0 * len(Y) * samples[0].size,
+            f"Calibrating on {len(Y):,} samples of {samples[0].size:,} cells",
+            "Use fewer standards, or crop or bin the signals.",
+        )
+        samples = check.as_float(samples, self.takes.allow_nan)
+        groups, weights = check.as_groups(groups, len(Y)), check.as_weights(weights, len(Y))
+        found = Standards(samples, Y, analytes, y_is_vector, groups, noise, weights)
+        if len(Y) < 3 and intercept is not False:
+            other = "CLSRegressor or UnivariateCalibrator with " if intercept is None else ""
+            raise ValueError(
+                f"{self.name} needs at least 3 standards to fit an intercept and estimate its "
+                f"error; got n_samples={len(Y)}. With one or two, use {other}fit_intercept=False."
+            )
+        if weights is not None:
+            found = found.take(np.flatnonzero(weights))
+        one_level = intercept is False and _are_replicates(found.X, found.Y)
+        check.check_design(found.Y, list(analytes), one_level)
+        if not any(np.nanmax(np.abs(sample)) for sample in samples):
+            raise ValueError("X is zero in every standard: there is no signal to calibrate.")
+        return found
+
+    def _folded(self, X: Samples) -> Samples:
+        """Give each standard its own shape, and check how many modes that has."""
+        if self.sample_shape is not None and getattr(X, "ndim", 0) == 2:
+            try:
+                X = X.reshape(len(X), *self.sample_shape)
+            except (ValueError, TypeError) as error:
+                raise ValueError(
+                    f"sample_shape={self.sample_shape!r} does not fit the {X.shape[1]} columns of "
+                    "X: its entries must multiply to that number."
+                ) from error
+        shape, fewest, most = (len(X), *X[0].shape), self.takes.min_modes, self.takes.max_modes
+        if fewest <= len(shape) - 1 <= (most or len(shape)):
+            return X
+        if fewest > 1:
+            raise ValueError(
+                f"{self.name} takes samples of {most or f'{fewest} or more'} modes, samples "
+                f"first; got X of shape {shape}. Reshape your data: use X[None] for a single "
+                "standard, or set sample_shape for unfolded samples."
+            )
+        remedy = (
+            "Reshape your data with X[:, None] for one signal per sample, or X[None] for one "
+            "spectrum."
+            if len(shape) < 2
+            else "For matrices use PARAFACCalibrator, UPLSRBL or NPLS."
+        )
+        raise ValueError(
+            f"{self.name} takes X of shape (n_samples, n_channels); got shape {shape}. {remedy}"
+        )
+
+    def test_samples(self, X: Any, layout: Layout) -> Samples:
+        """Samples shaped like the standards. They are converted to float64 later, in blocks."""
+        samples, skip = check.as_samples(X, self.takes.ragged), int(self.takes.ragged)
+        expected = layout.sample_shape
+        if self.sample_shape is not None and getattr(samples, "ndim", 0) == 2:
+            try:
+                folded = samples.reshape(len(samples), *self.sample_shape)
+            except (ValueError, TypeError):
+                folded = samples
+            samples = folded if folded.shape[1 + skip :] == expected[skip:] else samples
+        got = (len(samples), *samples[0].shape)
+        if got[1 + skip :] != expected[skip:]:
+            skip *= len(got) > 2 or self.sample_shape is None
+            raise check.shape_error(got, (None,) * skip + expected[skip:], self.name)
+        return samples
+
+
+def _are_replicates(samples: Samples, Y: Array) -> bool:
+    """Whether these are one or two standards, or repeats of a single one."""
+    if len(Y) < 3:
+        return True
+    sizes = np.array([np.sqrt(np.nansum(sample**2)) for sample in samples])
+    return bool(not np.ptp(Y, axis=0).any() and np.ptp(sizes) < 0.2 * sizes.mean())

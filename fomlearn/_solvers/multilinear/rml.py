@@ -1,0 +1,295 @@
+"""Residual multilinearization: calibrated signals plus a CP term for the interferents.
+
+PARAFAC, U-PLS and N-PLS share this solver and differ in the basis that they pass.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from fomlearn._resources import blocks, check_memory
+from fomlearn._solvers import tensor
+from fomlearn._solvers.multilinear import bilinear, gauss_newton
+from fomlearn._solvers.multilinear.gauss_newton import Fit, Tangent, combine
+from fomlearn._typing import Array
+
+# Standard errors by which `is_determined` moves a prediction.
+_PROBE = 5.0
+
+
+@dataclass
+class Problem:
+    X: Array  # (batch, *shape), zero where not measured
+    mask: Array | None
+    basis: Array  # (n_basis, *shape)
+    spaces: list[Array]  # per mode, orthonormal columns that span the calibrated profiles
+    max_iter: int = 500
+    tol: float = 1e-8
+    inverse_gram: Array | None = None  # of the standards' amounts; gives a sample's leverage
+
+    def take(self, rows: Array | slice) -> "Problem":
+        if not isinstance(rows, slice) and len(rows) == len(self.X):
+            return self
+        return replace(self, X=self.X[rows], mask=None if self.mask is None else self.mask[rows])
+
+    @property
+    def is_bilinear(self) -> bool:
+        return self.mask is None and self.X.ndim == 3
+
+    def residual(self, fit: Fit) -> Array:
+        return gauss_newton.residual(self.X, self.mask, self.basis, fit.amounts, fit.factors)
+
+    def n_measured(self) -> Array:
+        if self.mask is None:
+            return np.full(len(self.X), float(self.X[0].size))
+        return self.mask.reshape(len(self.X), -1).sum(axis=1)
+
+    def parts(self, rank: int) -> list[slice]:
+        """Slices of the batch whose normal equations stay small."""
+        size = gauss_newton.system_size(self.X.shape[1:], rank)
+        check_memory(
+            size, f"Modelling {rank} interferents", "Lower n_interferents, or bin the signals."
+        )
+        return blocks(len(self.X), size, 2**22)
+
+
+def n_parameters(shape: tuple[int, ...], rank: int) -> int:
+    """Free parameters of a CP term."""
+    return rank * (sum(shape) - (rank if len(shape) == 2 else len(shape) - 1))
+
+
+def fit_without_interferents(problem: Problem) -> Fit:
+    X, basis = problem.X, problem.basis
+    gram = gauss_newton.masked_basis(basis, problem.mask)[1]
+    products = X.reshape(len(X), -1) @ basis.reshape(len(basis), -1).T
+    amounts = tensor.solve_psd(gram, products[..., None], 1e-15)[..., 0]
+    factors = [np.zeros((len(X), size, 0)) for size in X.shape[1:]]
+    rss = np.maximum(tensor.energy(X) - np.vecdot(amounts, products), 0)
+    return Fit(amounts, factors, rss, np.ones(len(X), dtype=bool))
+
+
+def fit_interferents(
+    problem: Problem,
+    rank: int,
+    previous: Fit,
+    is_final: Callable[[Array, Fit], Array],
+    max_iter: int,
+) -> Fit:
+    """The best fit of this rank over several starts.
+
+    ``is_final(rows, fit)`` sees every fit that is the best so far, and says which leave nothing
+    but noise. Those get no further start.
+    """
+    rows, best = np.arange(len(problem.X)), None
+    for start in _starts(problem, rank):
+        part = problem.take(rows)
+        fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
+        if best is None:
+            best, better = fit, np.ones(len(rows), dtype=bool)
+        else:
+            better = fit.rss < best.rss[rows] * (1 - 1e-6)
+            best.put(rows[better], fit.take(better))
+        if better.any():
+            better[better] = is_final(rows[better], fit.take(better))
+        rows = rows[~better]
+        if not rows.size:
+            break
+    assert best is not None
+    return best
+
+
+def _starts(problem: Problem, rank: int) -> Iterator[Callable[[Problem, Fit], Array]]:
+    for mode, space in enumerate(problem.spaces):
+        if len(space) - space.shape[1] >= rank:
+            yield partial(_annihilate, rank=rank, mode=mode)
+    yield lambda _, fit: fit.amounts
+    yield lambda _, fit: np.zeros_like(fit.amounts)
+
+
+def _annihilate(problem: Problem, previous: Fit, rank: int, mode: int) -> Array:
+    """Amounts in closed form, exact without noise and free of local minima.
+
+    Projecting the calibrated profiles out of one mode leaves the interferents alone, which shows
+    their profiles in the other modes. Projecting those out leaves the calibrated signals alone.
+    """
+    X, n_modes, space = problem.X, problem.X.ndim - 1, problem.spaces[mode]
+    if problem.mask is not None:
+        model = X - gauss_newton.residual(
+            X, None, problem.basis, previous.amounts, previous.factors
+        )
+        X = np.where(problem.mask > 0, X, model)
+    X, basis = tensor.unfold(X, mode, n_modes), tensor.unfold(problem.basis, mode, n_modes)
+    beside = -space @ (space.T @ X)
+    beside += X
+    rows = tensor.leading_rows(beside, rank, 1 if rank == 1 else 2)
+    shared = (rows.reshape(-1, X.shape[2]) @ basis.reshape(-1, X.shape[2]).T).reshape(
+        len(X), rank, len(basis), -1
+    )
+    flat = basis.reshape(len(basis), -1)
+    gram = flat @ flat.T
+    normal = gram * (1 + 1e-9) - np.einsum("brai,brci->bac", shared, shared)
+    right = X.reshape(len(X), -1) @ flat.T - np.einsum("brai,bri->ba", shared, rows @ X.mT)
+    return tensor.solve_psd(normal, right[..., None])[..., 0]
+
+
+def refine(problem: Problem, fit: Fit) -> Fit:
+    """Carry on from a fit that has not converged."""
+    return _minimize(problem, fit.amounts, fit.factors, fit.factors[0].shape[2], problem.max_iter)
+
+
+def _minimize(
+    problem: Problem, amounts: Array, factors: list[Array] | None, rank: int, max_iter: int
+) -> Fit:
+    if problem.is_bilinear:
+        return bilinear.minimize(problem.X, problem.basis, amounts, rank, max_iter, problem.tol)
+    factors = factors or _first_factors(problem, amounts, rank)
+    result = Fit(amounts.copy(), factors, np.zeros(len(amounts)), np.zeros(len(amounts), bool))
+    for rows in problem.parts(rank):
+        part, start = problem.take(rows), result.take(rows)
+        fit = gauss_newton.minimize(
+            part.X, part.mask, part.basis, start.amounts, start.factors, max_iter, part.tol
+        )
+        result.put(np.arange(rows.start, rows.stop), fit)
+    return result
+
+
+def _first_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
+    """Rank-one terms taken off the residual in turn, then a few sweeps of least squares."""
+    target = problem.X - combine(amounts, problem.basis)
+    mask = problem.mask
+    target = target if mask is None else target * mask
+    factors, left = [np.zeros((len(target), size, 0)) for size in target.shape[1:]], target
+    for r in range(rank):
+        size, profiles = tensor.rank_one(left, 2)
+        profiles[0] = profiles[0] * size[:, None, None]
+        factors = [np.concatenate(pair, axis=2) for pair in zip(factors, profiles)]
+        for _ in range(0 if mask is None and not r else 3):
+            for mode in range(len(factors)):
+                # The ridge stops rows with few measured cells from running away.
+                gram = tensor.row_grams(factors, mode, mask)
+                gram = gram + 1e-4 * gram.mean(axis=1, keepdims=True) * np.eye(r + 1)
+                right = tensor.contract(target, factors, mode)
+                if mask is None:
+                    factors[mode] = tensor.solve_psd(gram[:, 0], right.mT).mT
+                else:
+                    factors[mode] = tensor.solve_psd(gram, right[..., None])[..., 0]
+        if r + 1 < rank:
+            left = target - tensor.compose(factors)
+            left = left if mask is None else left * mask
+    return factors
+
+
+def linearize(
+    problem: Problem, fit: Fit, readout: Array, noise_share: Array | None = None
+) -> tuple[Array, Array]:
+    """The amounts, and the gradient of ``readout @ amounts`` with respect to the signal.
+
+    ``noise_share`` is the noise energy per cell in each basis tensor. It inflates the normal
+    matrix, which shrinks the amounts, and is taken out again here.
+    """
+    rank, amounts = fit.factors[0].shape[2], fit.amounts.copy()
+    shared = problem.mask is None and not rank
+    gradients = []
+    for rows, part, normal, project in _projections(problem, fit):
+        inverse = tensor.solve_psd(normal, np.eye(len(part.basis)), 1e-15)
+        if noise_share is not None:
+            left = part.n_measured() - n_parameters(part.X.shape[1:], rank)
+            corrected = _without_noise(
+                inverse, (left[:1] if shared else left)[:, None] * noise_share
+            )
+            amounts[rows] = (corrected @ normal @ amounts[rows, :, None])[..., 0]
+            inverse = corrected
+        gradients.append(project(combine(readout @ inverse, part.basis)))
+    return amounts, gradients[0] if len(gradients) == 1 else np.concatenate(gradients)
+
+
+def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
+    """Squared norms of those gradients, relative to a complete sample without interferents."""
+
+    def squared_norms(normal: Array) -> Array:
+        return np.sum(readout.T * tensor.solve_psd(normal, readout.T, 1e-15), axis=1)
+
+    norms = np.concatenate([squared_norms(each[2]) for each in _projections(problem, fit)])
+    relative = np.abs(norms) / squared_norms(gauss_newton.masked_basis(problem.basis, None)[1])
+    return np.broadcast_to(relative, (len(problem.X), len(readout)))
+
+
+def is_determined(
+    problem: Problem, fit: Fit, readout: Array, noise: Array, noise_share: Array | None
+) -> Array:
+    """Whether the residual rises on both sides of each prediction as its gradient promises.
+
+    If an interferent differs from the analyte only by noise in all modes but one, the minimum is
+    an accident of that noise, and far other amounts fit as well. ``noise`` is a variance per item.
+    """
+    rank, determined = fit.factors[0].shape[2], np.ones((len(fit.rss), len(readout)), dtype=bool)
+    if not rank:
+        return determined
+    normal = np.concatenate([each[2] for each in _projections(problem, fit)])
+    paths = tensor.solve_psd(normal, readout.T, 1e-15).mT
+    paths *= np.sqrt(_PROBE**2 * noise[:, None] / np.abs(np.vecdot(paths, readout)))[..., None]
+    gram = gauss_newton.masked_basis(problem.basis, None)[1][0]
+    weakest = np.linalg.eigvalsh(np.prod([f.mT @ f for f in fit.factors], axis=0))[:, :1]
+    if len(fit.factors) == 2:
+        left, right = (factor.mT @ factor for factor in fit.factors)
+        weakest = np.linalg.eigvals(left @ right).real.min(axis=1, keepdims=True)
+    # A step that is small beside the weakest interferent stays within the linear range.
+    for i, risky in enumerate((np.vecdot(paths @ gram, paths) > 0.01 * weakest).T):
+        rows = np.flatnonzero(risky)
+        part, start = problem.take(rows), fit.take(rows)
+        for sign in (1, -1) if rows.size else ():
+            moved = part.X - combine(start.amounts + sign * paths[rows, i], part.basis)
+            rise = _interferents_only(part, moved, start.factors) - start.rss
+            if noise_share is not None:  # the rise that noise in the basis causes is no evidence
+                rise -= 2 * part.n_measured() * (paths[rows, i] ** 2 @ noise_share)
+            determined[rows, i] &= rise > 0.4 * _PROBE**2 * noise[rows]
+    return determined
+
+
+def _interferents_only(problem: Problem, X: Array, factors: list[Array]) -> Array:
+    """The least residual sum of squares that a CP term like this one leaves of X."""
+    rank = factors[0].shape[2]
+    if problem.is_bilinear:
+        return np.sum(np.linalg.svd(X, compute_uv=False)[:, rank:] ** 2, axis=1)
+    X = X if problem.mask is None else X * problem.mask
+    bare = replace(problem, X=X, basis=problem.basis[:0], tol=1e-6)
+    return _minimize(bare, np.empty((len(X), 0)), factors, rank, 30).rss
+
+
+def _projections(
+    problem: Problem, fit: Fit
+) -> Iterator[tuple[slice, Problem, Array, Callable[[Array], Array]]]:
+    rank = fit.factors[0].shape[2]
+    for rows in problem.parts(rank) if rank and not problem.is_bilinear else [slice(None)]:
+        part = problem.take(rows)
+        yield rows, part, *_projection(part, fit.take(rows).factors)
+
+
+def _projection(problem: Problem, factors: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
+    """The normal matrix Z'PZ, and the projector P off the interferents and missing cells."""
+    mask = problem.mask
+    seen, gram = gauss_newton.masked_basis(problem.basis, mask)
+    floor = 1e-14 * gram * np.eye(len(problem.basis))
+    if not factors[0].shape[2]:
+        return gram, lambda Y: Y if mask is None else Y * mask[:, None]
+    if problem.is_bilinear:
+        normal = bilinear.normal_matrix(problem.basis, factors)
+        return normal + floor, lambda Y: bilinear.project_out(Y, factors)
+    if len(factors) == 2:
+        factors = [tensor.orthonormal_rows(factor.mT).mT for factor in factors]
+    tangent = Tangent([tensor.unit_columns(factor)[0] for factor in factors], mask, 1e-13)
+    coupling = tangent.products(seen)
+    normal = gram - gauss_newton.inner(coupling, tangent.solve(coupling))
+    return normal + floor, tangent.project_out
+
+
+def _without_noise(inverse: Array, noise: Array) -> Array:
+    """Inverse of the normal matrix less ``diag(noise)``; no direction loses more than 3/4."""
+    root = np.sqrt(noise)
+    shares, vectors = np.linalg.eigh(root[:, :, None] * inverse * root[:, None, :])
+    shares = np.maximum(shares, 1e-150)
+    capped = np.minimum(shares, 0.75)
+    through = inverse @ (root[:, :, None] * vectors)
+    return inverse + (through * (capped / shares / (1 - capped))[:, None]) @ through.mT

@@ -1,0 +1,1 @@
+"""Solvers for chromatographic runs, whose elution profiles differ from run to run."""

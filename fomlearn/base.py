@@ -1,0 +1,230 @@
+"""The base of all estimators, and the records with which you can add a model of your own."""
+
+import copy
+from abc import ABCMeta, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fomlearn import _formats
+from fomlearn import _validation as check
+from fomlearn._compose.parallel import over_blocks
+from fomlearn._errors import checks
+from fomlearn._errors.model import ErrorModel, Request
+from fomlearn._figures import assess
+from fomlearn._figures.result import FiguresOfMerit
+from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._samples import Capabilities, Intake, Layout
+from fomlearn._storage import restore
+from fomlearn._typing import Array
+
+__all__ = [
+    "BaseCalibrator",
+    "Calibration",
+    "Capabilities",
+    "Linearization",
+    "Model",
+    "PredictionErrors",
+    "Standards",
+    "restore",
+]
+
+
+class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=ABCMeta):
+    """The base of all estimators. A subclass supplies `fit_model`, and gets every figure.
+
+    The class attributes below are the parameters that the base understands. They keep these
+    values unless a subclass takes them in its ``__init__``. They mean what they mean in
+    `fomlearn.UPLSRBL`. Set ``capabilities`` if one sample is not a complete spectrum.
+    """
+
+    capabilities: ClassVar[Capabilities] = Capabilities()
+    signal_std: Any = None
+    reference_std: Any = 0.0
+    alpha: float = 0.05
+    beta: float = 0.05
+    cv: Any = None
+    fit_intercept: bool | None = None
+    n_interferents: Any = 0
+    sample_shape: Any = None
+    n_jobs: int | None = None
+    verbose: int = 0
+
+    _model: Model
+    _errors: ErrorModel
+    _layout: Layout
+
+    if TYPE_CHECKING:  # the fitted attributes depend on the model
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __init__(
+        self,
+        *,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+    ) -> None:
+        self.signal_std = signal_std
+        self.reference_std = reference_std
+        self.alpha = alpha
+        self.beta = beta
+
+    @abstractmethod
+    def fit_model(self, standards: Standards) -> Calibration:
+        """Fit a model to these standards. `fit` calls this; it may do so more than once."""
+
+    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+        """Calibrate on standards.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *sample_shape)
+            Signals of the standards.
+        y : array-like of shape (n_samples,) or (n_samples, n_analytes)
+            Their concentrations. Outputs follow this shape.
+        groups : array-like of shape (n_samples,), default=None
+            Labels that keep the replicates of one standard in one cross-validation fold.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(X, y, groups)
+
+    def _fit(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Self:
+        self.__dict__.pop("_errors", None)  # a failed refit must not leave a half-new model
+        intercept = None if self.fit_intercept is None else bool(self.fit_intercept)
+        with check.quietly() as collected:
+            standards = self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
+            validate_data(self, X if hasattr(X, "columns") else _stub(X), skip_check_array=True)
+            self.analytes_ = standards.analytes
+            self._layout = Layout(standards.sample_shape, standards.y_is_vector)
+            request, calibration = self._request(), self.fit_model(standards)
+            errors = ErrorModel.of(calibration, standards)
+            checks.check_calibration(calibration, errors, standards, request, self._refit)
+        self.__dict__.update(calibration.attributes, _model=calibration.model, _errors=errors)
+        self.sensitivity_ = standards.like_y(assess.sensitivity(errors.blanks.gradient)[0])
+        self.error_dof_ = standards.like_y(errors.observed.dof)
+        _, self.lod_interval_, self.loq_interval_ = self._limit_intervals(request)
+        self.warnings_ = [message for message, _ in collected]
+        for warning in collected:
+            check.warn(*warning)
+        return self
+
+    def _refit(self, standards: Standards) -> ErrorModel:
+        """The errors of a copy that is fitted, with the default folds, to other standards."""
+        other = copy.copy(self)
+        other.cv = None
+        with check.quietly():
+            return ErrorModel.of(other.fit_model(standards), standards)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predict concentrations, and with ``return_std`` also their standard errors."""
+        if return_std:
+            figures = self.figures_of_merit(X)
+            return figures.prediction.copy(), figures.std.copy()
+        prediction, unresolved = map(np.concatenate, zip(*self._map(assess.predict, X)))
+        self._warn_unresolved(unresolved)
+        return self._layout.like_y(prediction, axis=1)
+
+    def figures_of_merit(self, X: Any, *, n_replicates: int = 1) -> FiguresOfMerit:
+        """Concentration, uncertainty, sensitivity and limits for each test sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, *sample_shape)
+            Test signals.
+        n_replicates : int, default=1
+            How many independent readings were averaged for each row of ``X``.
+
+        Returns
+        -------
+        FiguresOfMerit
+        """
+        return self._figures(X, self._request(n_replicates=n_replicates))
+
+    def _intake(self) -> Intake:
+        return Intake(type(self).__name__, self.capabilities, self.sample_shape)
+
+    def _request(self, signal_std: Any = None, n_replicates: int = 1) -> Request:
+        """The settings of one call. A ``signal_std`` given here replaces the estimator's."""
+        noise = self.signal_std if signal_std is None else signal_std
+        rates = self.alpha, self.beta
+        return Request.of(noise, self.reference_std, len(self.analytes_), *rates, n_replicates)
+
+    def _test_samples(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            validate_data(self, X, skip_check_array=True, reset=False)
+        return self._intake().test_samples(X, self._layout)
+
+    def _map(
+        self, function: Callable[[Any, Array, slice], Any], X: Any, request: Request | None = None
+    ) -> Iterator[Any]:
+        """Call ``function(model, samples, rows)`` on the test set, a block at a time."""
+        samples = self._test_samples(X)
+        model = self._model.prepared(self._request().stated, vars(self))
+        task = partial(_on_block, function, model, self.capabilities.allow_nan)
+        return over_blocks(task, samples, len(self.analytes_), self.n_jobs, self.verbose)
+
+    def _figures(
+        self, X: Any, request: Request, pull_back: assess.PullBack | None = None, labels: Any = None
+    ) -> FiguresOfMerit:
+        task = partial(assess.assess_block, self._errors, request, pull_back)
+        parts = list(self._map(task, X, request))
+        values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        like_y = partial(self._layout.like_y, axis=1)
+        index = getattr(X if labels is None else labels, "index", ())
+        figures = FiguresOfMerit(
+            **{field.name: like_y(values[field.name]) for field in fields(FiguresOfMerit)},
+            analytes=list(self.analytes_),
+            samples=() if callable(index) else list(index),
+        )
+        self._warn_unresolved(values["outlier"])
+        checks.warn_of_ambiguity(like_y(values["ambiguity"]), *figures.interval())
+        return figures
+
+    def _warn_unresolved(self, outlier: Array) -> None:
+        if self.n_interferents == "auto":
+            checks.warn_unresolved(outlier)
+
+    def _limit_intervals(self, request: Request, raw: Array | None = None) -> list[Array]:
+        """Critical level, LOD and LOQ of the easiest and the hardest blank."""
+        limits = assess.blank_limits(self._errors, request, raw)
+        return [self._layout.like_y(np.sort(limit.T, axis=1)) for limit in limits]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_errors" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.capabilities.allow_nan
+        tags.input_tags.three_d_array = self.capabilities.max_modes != 1
+        tags.regressor_tags.poor_score = not self.capabilities.any_data
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": _formats.FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_formats.migrate(type(self).__name__, state))
+
+
+def _on_block(
+    function: Callable[..., Any], model: Model, allow_nan: bool, X: Array, rows: slice
+) -> Any:
+    X = check.as_float(X, allow_nan, rows.start)
+    model.check_samples(X, rows.start)
+    return function(model, X, rows)
+
+
+def _stub(X: Any) -> Array:
+    """An empty array from which scikit-learn reads the number of features."""
+    return np.empty((0, np.shape(X[0] if isinstance(X, list | tuple) else np.asarray(X)[0])[0]))
