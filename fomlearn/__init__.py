@@ -3,8 +3,10 @@
 import importlib
 from typing import Any
 
-from fomlearn._compose.pipeline import Pipeline, figures_of_merit, lod_interval, make_pipeline
+from fomlearn._compose.own_pipeline import Pipeline, make_pipeline
+from fomlearn._compose.pipeline import figures_of_merit, lod_interval
 from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
+from fomlearn._estimators.calibrator_cv import CalibratorCV
 from fomlearn._estimators.cls import CLSRegressor
 from fomlearn._estimators.ils import ILSRegressor
 from fomlearn._estimators.mcr import MCRALSCalibrator
@@ -23,6 +25,7 @@ __all__ = [
     "UPLSRBL",
     "AugmentedPARAFACCalibrator",
     "CLSRegressor",
+    "CalibratorCV",
     "FiguresOfMerit",
     "ILSRegressor",
     "MCRALSCalibrator",
@@ -51,6 +54,7 @@ _MODULES = (
     "preprocessing",
     "report",
     "sensitivity",
+    "testing",
 )
 
 

@@ -69,10 +69,26 @@ def _from_format_1(old: State) -> State:
     noise = errors.residual_variance, errors.residual_dof, errors.inflation
     return {
         "_model": model,
-        "_errors": ErrorModel(observed, resolved, blanks, *noise, growth),
+        "_errors": ErrorModel(observed, resolved, blanks, *noise, _span(old), growth),
         "_layout": layout,
         "error_dof_": layout.like_y(errors.dof),
     }
+
+
+def _span(old: State) -> Array:
+    """Bounds on the standards' concentrations, which format 1 did not keep.
+
+    No standard can lie further from their mean than the root of their sum of squares.
+    """
+    if "_y_scale" in old:
+        return np.outer([0, 1], old["_y_scale"])
+    if "_models" in old:
+        mean, reach = np.transpose(
+            [(m.y_mean, np.linalg.norm(m.y_loadings)) for m in old["_models"]]
+        )
+    else:
+        mean, reach = np.transpose([(a["c_mean"], np.sqrt(a["spread"])) for a in old["_lines"]])
+    return np.array([mean - reach, mean + reach])
 
 
 def _rebuilt(kind: Any, old: State, **renamed: str) -> Any:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import field, replace
+from dataclasses import field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +30,9 @@ class Standards:
     noise : NoiseEstimate or None
         The noise that the user stated.
     weights : ndarray of shape (n_standards,), or None
+        The ``sample_weight`` that was given. None of them is zero.
+    intercept : bool
+        False if the estimator was told that a blank gives no signal.
     """
 
     X: Samples
@@ -39,6 +42,7 @@ class Standards:
     groups: Array | None = None
     noise: NoiseEstimate | None = None
     weights: Array | None = None
+    intercept: bool = True
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -122,6 +126,22 @@ class Linearization:
         return cls(zero, gradient[None], leverage.T, leverage.T, misfit=misfit)
 
 
+def joined(parts: list[Linearization]) -> Linearization:
+    """Blocks of samples as one. Gradients of unequal shapes are dropped."""
+    if len(parts) == 1:
+        return parts[0]
+    values: dict[str, Any] = {}
+    for name in (each.name for each in fields(Linearization)):
+        if name not in ("gradient", "own_noise") and getattr(parts[0], name) is not None:
+            blocks = [np.broadcast_to(getattr(p, name), p.prediction.shape) for p in parts]
+            values[name] = np.concatenate(blocks)
+    gradient = np.zeros((*values["prediction"].shape, 0))
+    if len({part.gradient.shape[2:] for part in parts}) == 1:
+        shapes = [(*part.prediction.shape, *part.gradient.shape[2:]) for part in parts]
+        gradient = np.concatenate([np.broadcast_to(p.gradient, s) for p, s in zip(parts, shapes)])
+    return Linearization(gradient=gradient, **values)
+
+
 class Model(ABC):
     """A fitted model. Make it a frozen dataclass, and give it a `linearize` method."""
 
@@ -158,6 +178,8 @@ class PredictionErrors:
         residuals of a least-squares fit.
     noise_factor : ndarray
         Each error's variance relative to that of a complete standard.
+    residual_std : ndarray
+        The size of the signal that the model left in each standard.
     """
 
     errors: Array
@@ -166,6 +188,7 @@ class PredictionErrors:
     rows: Array
     held_out: bool = True
     noise_factor: Array | float = 1.0
+    residual_std: Array | float = np.nan
 
     def __post_init__(self) -> None:
         shapes = {np.shape(each) for each in (self.errors, self.leverage, self.rows)}
@@ -199,6 +222,8 @@ class Calibration:
         The factor on the variance from a stated noise that also served to fit the model.
     separates_analytes : bool
         Whether the model has its own way to tell apart analytes that are in fixed proportion.
+    may_be_biased : bool
+        Whether the figures are to allow for predictions that shrink towards the mean.
     """
 
     model: Model
@@ -210,4 +235,5 @@ class Calibration:
     resolved_errors: Sequence[PredictionErrors | None] | None = None
     noise_inflation: Array | float = 1.0
     separates_analytes: bool = False
+    may_be_biased: bool = False
     growth: Sequence[Any] = ()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fomlearn import _validation as check
+from fomlearn._compose.frames import Columns, check_axis
 from fomlearn._errors.noise import as_noise
 from fomlearn._records import Standards
 from fomlearn._resources import check_memory
@@ -42,6 +43,7 @@ class Layout:
 
     sample_shape: tuple[int, ...]
     y_is_vector: bool
+    columns: Columns | None = None
 
     def like_y(self, values: Any, axis: int = 0) -> Any:
         """Drop the analyte axis if ``y`` had none."""
@@ -69,7 +71,9 @@ class Intake:
         )
         samples = check.as_float(samples, self.takes.allow_nan)
         groups, weights = check.as_groups(groups, len(Y)), check.as_weights(weights, len(Y))
-        found = Standards(samples, Y, analytes, y_is_vector, groups, noise, weights)
+        found = Standards(
+            samples, Y, analytes, y_is_vector, groups, noise, weights, intercept is not False
+        )
         if len(Y) < 3 and intercept is not False:
             other = "CLSRegressor or UnivariateCalibrator with " if intercept is None else ""
             raise ValueError(
@@ -115,8 +119,9 @@ class Intake:
 
     def test_samples(self, X: Any, layout: Layout) -> Samples:
         """Samples shaped like the standards. They are converted to float64 later, in blocks."""
-        samples, skip = check.as_samples(X, self.takes.ragged), int(self.takes.ragged)
-        expected = layout.sample_shape
+        check_axis(layout.columns, X)
+        samples, expected = check.as_samples(X, self.takes.ragged), layout.sample_shape
+        skip = int(self.takes.ragged and len(expected) > 1)
         if self.sample_shape is not None and getattr(samples, "ndim", 0) == 2:
             try:
                 folded = samples.reshape(len(samples), *self.sample_shape)

@@ -43,6 +43,12 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def reissue(collected: list[tuple[str, type[Warning]]]) -> None:
+    """Issue warnings that `quietly` collected."""
+    for warning in collected:
+        warn(*warning)
+
+
 def listed(items: Any, most: int = 8) -> str:
     """A short comma-separated list."""
     items = [str(item) for item in items]
@@ -88,7 +94,7 @@ def take(X: Any, rows: Any) -> Any:
     """Some samples of an array, a DataFrame or a list of runs."""
     if isinstance(X, list | tuple):
         return [X[row] for row in rows]
-    return getattr(X, "iloc", X)[list(rows)]
+    return getattr(X, "iloc", X)[np.asarray(rows).tolist()]
 
 
 def _unmask(X: Any) -> Any:

@@ -3,8 +3,9 @@
 import copy
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -13,12 +14,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fomlearn import _formats
 from fomlearn import _validation as check
+from fomlearn._compose.frames import Columns
 from fomlearn._compose.parallel import over_blocks
 from fomlearn._errors import checks
 from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._figures import assess
 from fomlearn._figures.result import FiguresOfMerit
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._models.guarded import Guard, completed, with_pipeline_errors
+from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
 from fomlearn._samples import Capabilities, Intake, Layout
 from fomlearn._storage import restore
 from fomlearn._typing import Array
@@ -58,6 +61,11 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     _model: Model
     _errors: ErrorModel
     _layout: Layout
+    _guard: Guard | None = None
+
+    # With scikit-learn's metadata routing, these reach the estimator without being asked for.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"return_std": True}
 
     if TYPE_CHECKING:  # the fitted attributes depend on the model
 
@@ -77,8 +85,12 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         self.beta = beta
 
     @abstractmethod
-    def fit_model(self, standards: Standards) -> Calibration:
-        """Fit a model to these standards. `fit` calls this; it may do so more than once."""
+    def fit_model(self, standards: Standards) -> Model | Calibration:
+        """Fit a model to these standards. `fit` calls this, and again on copies for subsets.
+
+        Return a `Model`, and `fit` cross-validates it and adds an outlier flag. Return a
+        `Calibration` if you have a faster or more exact way to the model's errors.
+        """
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
         """Calibrate on standards.
@@ -99,31 +111,56 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         return self._fit(X, y, groups)
 
     def _fit(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Self:
-        self.__dict__.pop("_errors", None)  # a failed refit must not leave a half-new model
-        intercept = None if self.fit_intercept is None else bool(self.fit_intercept)
+        for stale in ("_errors", "_guard"):  # a failed refit must not leave a half-new model
+            self.__dict__.pop(stale, None)
         with check.quietly() as collected:
-            standards = self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
+            standards = self._standards(X, y, groups, weights)
             validate_data(self, X if hasattr(X, "columns") else _stub(X), skip_check_array=True)
             self.analytes_ = standards.analytes
-            self._layout = Layout(standards.sample_shape, standards.y_is_vector)
-            request, calibration = self._request(), self.fit_model(standards)
-            errors = ErrorModel.of(calibration, standards)
-            checks.check_calibration(calibration, errors, standards, request, self._refit)
-        self.__dict__.update(calibration.attributes, _model=calibration.model, _errors=errors)
+            self._layout = Layout(standards.sample_shape, standards.y_is_vector, Columns.of(X))
+            self._request()  # refuse bad settings before a long fit
+            self._keep(self._calibrate(standards), standards, self._refit)
+        self.warnings_ = [message for message, _ in collected]
+        check.reissue(collected)
+        return self
+
+    def _standards(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Standards:
+        intercept = None if self.fit_intercept is None else bool(self.fit_intercept)
+        return self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
+
+    def _calibrate(self, standards: Standards) -> Calibration:
+        found = self.fit_model(standards)
+        if isinstance(found, Calibration):
+            return found
+        predict_fold = partial(_predict_fold, copy.copy(self), standards)
+        return completed(found, standards, predict_fold, self.cv, self.n_jobs)
+
+    def _keep(
+        self, found: Calibration, standards: Standards, refit: checks.Refit | None, **extra: Any
+    ) -> None:
+        """Check a calibration, and publish what follows from it."""
+        errors, request = replace(ErrorModel.of(found, standards), **extra), self._request()
+        checks.check_calibration(found, errors, standards, request, refit)
         self.sensitivity_ = standards.like_y(assess.sensitivity(errors.blanks.gradient)[0])
         self.error_dof_ = standards.like_y(errors.observed.dof)
-        _, self.lod_interval_, self.loq_interval_ = self._limit_intervals(request)
+        limits = assess.blank_limits(errors, request)
+        self.lod_interval_, self.loq_interval_ = map(self._as_interval, limits[1:])
+        self.__dict__.update(found.attributes, _model=found.model, _errors=errors)
+
+    def _adopt(self, standards: Standards, errors: list[PredictionErrors], blank: Array) -> None:
+        """Replace the estimator's own errors by those of the whole pipeline that it ends."""
+        found, limits = with_pipeline_errors(self._model, self._errors, errors, blank)
+        with check.quietly() as collected:
+            self._keep(found, standards, None, covers_steps=True, outlier_limits=limits)
         self.warnings_ = [message for message, _ in collected]
-        for warning in collected:
-            check.warn(*warning)
-        return self
+        check.reissue(collected)
 
     def _refit(self, standards: Standards) -> ErrorModel:
         """The errors of a copy that is fitted, with the default folds, to other standards."""
         other = copy.copy(self)
         other.cv = None
         with check.quietly():
-            return ErrorModel.of(other.fit_model(standards), standards)
+            return ErrorModel.of(other._calibrate(standards), standards)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict concentrations, and with ``return_std`` also their standard errors."""
@@ -170,16 +207,29 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     ) -> Iterator[Any]:
         """Call ``function(model, samples, rows)`` on the test set, a block at a time."""
         samples = self._test_samples(X)
-        model = self._model.prepared(self._request().stated, vars(self))
+        model = self._model.prepared((request or self._request()).noise_at_model, vars(self))
         task = partial(_on_block, function, model, self.capabilities.allow_nan)
         return over_blocks(task, samples, len(self.analytes_), self.n_jobs, self.verbose)
 
+    def _ask_model(self, method: str, X: Any) -> Iterator[Any]:
+        return self._map(partial(_call, method), X)
+
+    def _linearize(self, X: Any) -> Linearization:
+        """All samples at once. Runs of unequal length lose their gradient."""
+        return joined(list(self._ask_model("linearize", X)))
+
     def _figures(
-        self, X: Any, request: Request, pull_back: assess.PullBack | None = None, labels: Any = None
+        self,
+        X: Any,
+        request: Request,
+        pull_back: assess.PullBack | None = None,
+        labels: Any = None,
+        hidden: Array | bool = False,
     ) -> FiguresOfMerit:
         task = partial(assess.assess_block, self._errors, request, pull_back)
         parts = list(self._map(task, X, request))
         values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        values["outlier"] = values["outlier"] | np.reshape(hidden, (-1, 1))
         like_y = partial(self._layout.like_y, axis=1)
         index = getattr(X if labels is None else labels, "index", ())
         figures = FiguresOfMerit(
@@ -197,8 +247,10 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def _limit_intervals(self, request: Request, raw: Array | None = None) -> list[Array]:
         """Critical level, LOD and LOQ of the easiest and the hardest blank."""
-        limits = assess.blank_limits(self._errors, request, raw)
-        return [self._layout.like_y(np.sort(limit.T, axis=1)) for limit in limits]
+        return list(map(self._as_interval, assess.blank_limits(self._errors, request, raw)))
+
+    def _as_interval(self, limit: Array) -> Array:
+        return self._layout.like_y(np.sort(limit.T, axis=1))
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_errors" in vars(self)
@@ -215,6 +267,20 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_formats.migrate(type(self).__name__, state))
+
+
+def _call(method: str, model: Model, X: Array, rows: slice) -> Any:
+    return methodcaller(method, X)(model)
+
+
+def _predict_fold(
+    estimator: BaseCalibrator, standards: Standards, train: Array, test: Array
+) -> Linearization:
+    model = estimator.fit_model(standards.take(train))
+    assert isinstance(model, Model)
+    held_out = standards.take(test).X
+    parts = [run[None] for run in held_out] if isinstance(held_out, list) else [held_out]
+    return joined([model.linearize(part) for part in parts])
 
 
 def _on_block(

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import unwrap
+from fomlearn._compose.pipeline import preprocess, vetted
 from fomlearn._figures import assess, named
 from fomlearn._figures.limits import (
     characteristic_curve,
@@ -182,7 +182,7 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     ['IUPAC, lowest', 'IUPAC, highest', 'pseudo-univariate']
     """
     pandas = require("pandas", "io")
-    steps, final = unwrap(model)
+    steps, final = vetted(model)
     found: dict[str, tuple[Any, ...]] = {}
 
     outlier: Any = False
@@ -210,8 +210,8 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     if isinstance(final._model, DirectModel):
         add("Lorber", lorber_limit(final))
     if X is not None:
-        X = transform(steps, X)
-        figures = final.figures_of_merit(X)
+        X, hidden = preprocess(steps, final, X)
+        figures = final._figures(X, final._request(), hidden=hidden)
         outlier = figures.outlier
         add("IUPAC, per sample", figures, per_sample=True)
         if isinstance(final._model, DirectModel | InverseModel):
@@ -219,7 +219,9 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
         if isinstance(final._model, InverseModel):
             add("Boque confidence band", confidence_band_limit(final, X), per_sample=True)
     if blanks is not None:
-        add("Currie", currie_limit(model.predict(blanks), final.alpha, final.beta))
+        add(
+            "Currie", currie_limit(final.predict(transform(steps, blanks)), final.alpha, final.beta)
+        )
     rows = [
         (name, *row)
         for name, pair in found.items()
@@ -229,7 +231,7 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
 
 
 def _final(model: Any, kinds: Any, limit: str) -> tuple[list[Any], Any]:
-    steps, final = unwrap(model)
+    steps, final = vetted(model)
     if not isinstance(final._model, kinds):
         raise TypeError(
             f"{limit} does not apply to {type(final).__name__}. "

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import figures_of_merit, unwrap
+from fomlearn._compose.pipeline import figures_of_merit, leaking_step, unwrap, vetted, warn_of_leak
 from fomlearn._figures.limits import check_confidence
 from fomlearn._typing import Array
 
@@ -36,6 +36,8 @@ def lod_scorer(model: Any, X: Any, y: Any = None) -> float:
 
     A stated ``signal_std`` is blind to a missing component, which lowers the formula's LOD. So
     for scoring, the LOD rests on the cross-validated error wherever the standards give one.
+    If a step used ``y`` and was not cross-validated, the LOD is raised to match the errors that
+    the model really makes in these samples.
 
     Examples
     --------
@@ -48,8 +50,17 @@ def lod_scorer(model: Any, X: Any, y: Any = None) -> float:
     """
     steps, final = unwrap(model)
     if np.all(final.error_dof_ > 0):
-        final = copy.copy(final).set_params(signal_std=None)
-    return -float(np.mean(final.figures_of_merit(transform(steps, X)).lod))
+        final = copy.copy(final)
+        final.signal_std = None
+    found, step = final.figures_of_merit(transform(steps, X)), leaking_step(steps, final)
+    if step is None:
+        return -float(np.mean(found.lod))
+    warn_of_leak(step)
+    if y is None:
+        return -np.inf
+    errors = found.prediction - _pair(y, found.prediction)[0].reshape(found.std.shape)
+    understated = np.sqrt(np.mean(errors**2, axis=0) / np.mean(found.std**2, axis=0))
+    return -float(np.mean(found.lod * np.maximum(understated, 1)))
 
 
 def sensitivity_scorer(model: Any, X: Any, y: Any = None) -> float:
@@ -62,7 +73,7 @@ def coverage_scorer(model: Any, X: Any, y: Any) -> float:
 
     The intervals are for the true concentration, so errors in ``y`` lower this share.
     """
-    steps, final = unwrap(model)
+    steps, final = vetted(model)
     lower, upper = final.figures_of_merit(transform(steps, X)).interval()
     y = _pair(y, lower)[0].reshape(lower.shape)
     return float(np.mean((lower <= y) & (y <= upper)))

@@ -5,6 +5,8 @@ In this module ``signal_std`` is the noise to add: a number, an array shaped lik
 the shape of a whole set of samples. All functions give the same numbers for any ``n_jobs``.
 """
 
+import copy
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,14 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils import Bunch
 
-from fomlearn._compose.chain_rule import frame_of, framed, transform
+import fomlearn
+from fomlearn._compose.chain_rule import transform
+from fomlearn._compose.frames import Columns, framed
 from fomlearn._compose.parallel import run
 from fomlearn._compose.pipeline import lod_interval, unwrap
-from fomlearn._errors.noise import as_noise, cell_std
+from fomlearn._compose.steps import fit_with_groups
+from fomlearn._errors.folds import make_folds
+from fomlearn._errors.noise import as_noise, draw
 from fomlearn._figures.limits import check_confidence, t_quantile
 from fomlearn._resources import blocks
 from fomlearn._typing import Array
@@ -82,8 +88,8 @@ def sensitivity(
             f"Sensitivity is defined for white noise, so signal_std must be a positive number; "
             f"got {signal_std!r}."
         )
-    centre = np.asarray(model.predict(X))
-    samples, frame = as_samples(X, ragged=True), frame_of(X)
+    centre = np.asarray(model.predict(copy.deepcopy(X)))
+    samples, frame = as_samples(X, ragged=True), Columns.of(X)
     jobs = [(i, part) for i, x in enumerate(samples) for part in blocks(n_draws, x.size)]
     arguments = (
         (model, samples[i], frame, centre[i], signal_std, part.stop - part.start, seed)
@@ -189,7 +195,7 @@ def error_rates(
         model=clone(model),
         X=truth,
         y=Y[:, 0] if flat else Y,
-        frame=frame_of(X),
+        frame=Columns.of(X),
         blanks=blanks,
         unit=np.broadcast_to(unit, blanks.shape),
         analyte=analyte,
@@ -323,10 +329,14 @@ def bootstrap_lod(
     if not isinstance(model, BaseCalibrator) and not (
         isinstance(model, Pipeline) and isinstance(model[-1], BaseCalibrator)
     ):
-        steps, final = unwrap(clone(model).fit(X, y))
-        model = Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])
+        steps, final = unwrap(fit_with_groups(model, X, y, labels))
+        model = fomlearn.Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])
     estimate = _refit(model, X, y, labels)
     labels = np.arange(len(y)) if labels is None else labels
+    model = clone(model)
+    final = model[-1] if isinstance(model, Pipeline) else model
+    if not isinstance(final.cv, Integral | None):  # its folds would part a standard from its repeat
+        final.cv = min(len(make_folds(final.cv, X, np.asarray(y), None if groups is None else labels)[0]), 10)
     arguments = ((model, X, y, labels, seed) for seed in _seeds(random_state, n_resamples))
     found = [
         lod for lod in run(_resample, arguments, n_resamples, n_jobs, verbose) if lod is not None
@@ -344,8 +354,7 @@ def bootstrap_lod(
 
 
 def _refit(model: Any, X: Any, y: Any, groups: Array | None) -> Array:
-    name = f"{model.steps[-1][0]}__groups" if isinstance(model, Pipeline) else "groups"
-    return lod_interval(clone(model).fit(X, y, **{name: groups}))
+    return lod_interval(fit_with_groups(model, X, y, groups))
 
 
 def _resample(model: Any, X: Any, y: Any, labels: Array, seed: Any) -> Array | None:
@@ -370,8 +379,4 @@ def _draw(signal_std: Any, rng: np.random.Generator, shape: tuple[int, ...]) -> 
     noise = as_noise(signal_std)
     if noise is None:
         raise ValueError(f"signal_std must say what noise to add; got {signal_std!r}.")
-    std = cell_std(noise, shape[1:])
-    if noise.factors is None:
-        return rng.standard_normal(shape) * std.reshape(shape[1:])
-    amounts = rng.standard_normal((shape[0], len(noise.factors)))
-    return np.tensordot(amounts, noise.factors, 1).reshape(shape)
+    return draw(noise, rng, shape)

@@ -1,106 +1,171 @@
-"""Carry a gradient back through fitted preprocessing steps."""
+"""Carry a gradient back through fitted steps, or through any other function of the samples."""
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fomlearn._errors.noise import NoiseEstimate, draw, squared_norm
 from fomlearn._resources import blocks
 from fomlearn._typing import Array
 
 # Steps of the finite differences, relative to a channel's size.
 _STEP = 1e-5
+# A derivative describes the effect of noise if it misses less than this share of the variance,
+# which is 2.5% of the sensitivity. Otherwise noise is added, with a precision of 1.6%.
+_MISSED_SHARE, _N_PROBES, _N_DRAWS = 0.05, 8, 2000
+
+#: Maps samples, and the row of the test set that each stands for, to what a function takes.
+Restore = Callable[[Array, Array], Any]
 
 
 def transform(steps: list[Any], X: Any) -> Any:
-    """Apply the steps to a copy, since some work in place. Memory maps are left on disk."""
-    if steps and hasattr(X, "copy") and not isinstance(X, np.memmap):
-        X = X.copy()
+    """Apply the steps to a copy, since some work in place."""
+    X = copy.deepcopy(X) if steps else X
     for step in steps:
         X = step.transform(X)
     return X
 
 
-def frame_of(X: Any) -> Any:
-    """What `framed` needs to make DataFrames like X, or None if X is none."""
-    return (type(X), X.columns) if hasattr(X, "columns") else None
-
-
-def framed(X: Array, frame: Any) -> Any:
-    return frame[0](X, columns=frame[1]) if frame else X
-
-
-class Preprocessing:
-    """Fitted transformers as a function of plain arrays, with its vector-Jacobian product.
+class Differentiated:
+    """A function of samples, with its vector-Jacobian product.
 
     The Jacobian is never stored. Its rows come in blocks, from finite differences that are exact
-    for linear steps, and are contracted with the gradient at once.
+    for linear functions, and are contracted with the gradient at once.
     """
 
-    def __init__(self, steps: list[Any], template: Any = None) -> None:
-        self.steps = steps
-        self.frame = frame_of(template)
+    def __init__(self, function: Callable[[Any], Any], restore: Restore) -> None:
+        self.function, self.restore = function, restore
         self._shared: tuple[Array, Array] | None = None
 
-    def __call__(self, X: Array) -> Array:
-        result = transform(self.steps, framed(X, self.frame))
+    @classmethod
+    def of_steps(cls, steps: list[Any], restore: Restore) -> "Differentiated":
+        return cls(partial(transform, steps), restore)
+
+    def __call__(self, X: Array, rows: Array | int = 0) -> Array:
+        result = self.function(self.restore(X.copy(), np.broadcast_to(rows, len(X))))
+        result = result.toarray() if hasattr(result, "toarray") else result
         return np.asarray(result, dtype=float).reshape(len(X), -1)
 
-    def is_affine(self, X: Array) -> bool:
-        """Whether the steps are linear, up to an offset, around and between these samples."""
-        rng, size = np.random.default_rng(0), _channel_sizes(X)
-        ends = X[[0, -1]] + size * rng.uniform(0.1, 1, (2, *X.shape[1:]))
-        points = np.concatenate([X[:8], ends[:1]])
+    def is_repeatable(self, x: Array) -> bool:
+        """Whether a sample's result is the same each time, and in any company."""
+        alone, together = self(x[None]), self(np.array([1.01 * x, x, x]))[1:]
+        tolerance = 1e-5 * np.nanmax(np.abs(alone))  # some steps work in single precision
+        return bool(np.allclose(together, alone, rtol=0, atol=tolerance, equal_nan=True))
+
+    def is_flat(self, X: Array) -> bool:
+        """Whether small changes leave most of these samples' results as they are, as in a tree."""
+        moves = _STEP * _channel_sizes(X) * np.random.default_rng(0).uniform(-1, 1, X.shape)
+        change, size = np.abs(self(X + moves) - self(X)), np.abs(self(X)).max()
+        return bool(np.mean(np.all(change <= 1e-13 * size, axis=1)) > 0.5)
+
+    def is_affine(self, x: Array, row: int = 0) -> bool:
+        """Whether the function is linear, up to an offset, far around this sample."""
+        far = x + _channel_sizes(x[None]) * np.random.default_rng(0).uniform(0.1, 1, (2, *x.shape))
         try:
             with np.errstate(all="ignore"):
-                start, end, middle = (
-                    self(points),
-                    self(ends[1:]),
-                    self(0.7 * points + 0.3 * ends[1]),
-                )
+                start, end = self(np.array([x, far[0]]), row), self(far[1:], row)
+                middle = self(0.7 * np.array([x, far[0]]) + 0.3 * far[1], row)
         except ValueError:  # a step refuses the probe, so it is not linear there
             return False
         gap = np.nan_to_num(0.7 * start + 0.3 * end - middle)
         scale = np.nan_to_num(np.abs(start) + np.abs(end)).max(axis=0)
         return bool(np.all(np.abs(gap) <= 1e-9 * scale + 1e-12 * scale.max()))
 
-    def pull_back(self, X: Array, gradient: Array, affine: bool) -> Array:
-        """Gradients with respect to the raw samples X, from those at the steps' output."""
-        flat = gradient.reshape(*gradient.shape[:2], -1)
-        if affine and not np.isnan(X).any():
-            if len(flat) == 1 and self._shared and np.array_equal(self._shared[0], flat):
-                return self._shared[1]
-            rows = self._product(X[0], _channel_sizes(X), flat.reshape(-1, flat.shape[2]), True)
-            raw = rows.reshape(*flat.shape[:2], *X.shape[1:])
-            self._shared = (flat, raw)
-            return raw
-        flat = np.broadcast_to(flat, (len(X), *flat.shape[1:]))
-        return np.array(
-            [self._product(x, _channel_sizes(x[None]), g, affine) for x, g in zip(X, flat)]
-        )
+    def noise_after(self, noise: NoiseEstimate, x: Array) -> NoiseEstimate:
+        """White noise of the size that this noise has in the function's result."""
+        change = self(x + draw(noise, np.random.default_rng(0), (32, *x.shape))) - self(x[None])
+        return NoiseEstimate(np.sqrt(np.nanmean(change**2)))
 
-    def _product(self, x: Array, size: Array, gradients: Array, affine: bool) -> Array:
+    def pull_back(
+        self, X: Array, gradient: Array, first: int = 0, error: Array | float = 0.0
+    ) -> Array:
+        """Gradients with respect to the samples X, from those with respect to their results.
+
+        ``first`` is the row of ``X[0]``. ``error`` is each analyte's standard error: it bounds
+        the noise at which a function with kinks is probed.
+        """
+        flat, rows = gradient.reshape(*gradient.shape[:2], -1), first + np.arange(len(X))
+        shared = self._if_linear(X[0], flat, first)
+        flat = np.broadcast_to(flat, (len(X), *flat.shape[1:]))
+        holds = np.zeros(len(X), dtype=bool)
+        if shared is not None:  # it serves only the samples for which it is seen to be right
+            holds = self._holds(X, rows, flat, shared)
+            if holds.all():
+                return shared
+        raw = np.zeros((*flat.shape[:2], *X.shape[1:])) + (0 if shared is None else shared)
+        for i in np.flatnonzero(~holds):
+            local = self._product(X[i], rows[i], flat[i], affine=False)
+            raw[i] = self._at_noise_level(X[i], rows[i], flat[i], local, error)
+        return raw
+
+    def _if_linear(self, x: Array, flat: Array, row: int) -> Array | None:
+        last = self._shared
+        if last and last[1].shape[2:] == x.shape and np.array_equal(last[0], flat):
+            return last[1]
+        if not self.is_affine(x, row):
+            return None
+        products = self._product(x, row, flat.reshape(-1, flat.shape[2]), affine=True)
+        self._shared = flat, products.reshape(*flat.shape[:2], *x.shape)
+        return self._shared[1]
+
+    def _holds(self, X: Array, rows: Array, flat: Array, raw: Array) -> Array:
+        """Whether these gradients predict the effect of a random move of each sample."""
+        size = np.nanmean(np.abs(X).reshape(len(X), -1), axis=1).reshape(-1, *[1] * (X.ndim - 1))
+        pattern = np.random.default_rng(0).uniform(0.2, 1, X.shape[1:])
+        moves = _STEP * pattern * np.where(np.isnan(X), 0, np.abs(X) + 0.1 * size + (size == 0))
+        change = np.nan_to_num(self(X + moves, rows) - self(X - moves, rows)) / 2
+        terms = raw.reshape(*raw.shape[:2], -1) * moves.reshape(len(X), 1, -1)
+        gap = np.abs(np.vecdot(flat, change[:, None]) - terms.sum(axis=2))
+        return np.all(gap <= 1e-7 * np.abs(terms).sum(axis=2), axis=1)
+
+    def _at_noise_level(
+        self, x: Array, row: int, flat: Array, raw: Array, error: Array | float
+    ) -> Array:
+        """Rescale a derivative to the effect of real noise, where kinks make the two differ."""
+        norm = np.sqrt(squared_norm(raw[None])[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            std = min(_roughness(x), np.nan_to_num(np.min(error / norm), posinf=np.inf))
+        if not 0 < std < np.inf:
+            return raw
+        rng = np.random.default_rng(0)
+
+        def effects(count: int) -> tuple[Array, Array]:
+            moves = rng.normal(0, std, (count, *x.shape)) * ~np.isnan(x)
+            linear = moves.reshape(count, -1) @ raw.reshape(len(raw), -1).T
+            return np.nan_to_num(self(x + moves, row)) @ flat.T, linear
+
+        try:
+            with np.errstate(all="ignore"):
+                actual, linear = effects(_N_PROBES)
+                if np.all(np.var(actual - linear, axis=0) <= _MISSED_SHARE * (std * norm) ** 2):
+                    return raw
+                parts = [effects(part.stop - part.start) for part in blocks(_N_DRAWS, x.size)]
+        except ValueError:  # a step refuses noisy signals, such as negative ones
+            return raw
+        actual, linear = (np.concatenate(each).std(axis=0) for each in zip(*parts))
+        return (raw.T * actual / np.where(linear > 0, linear, np.nan)).T
+
+    def _product(self, x: Array, row: int, gradients: Array, affine: bool) -> Array:
         """``gradients @ Jacobian`` at one sample."""
-        step = size if affine else _STEP * size
-        centre = self(x[None])
-        diagonal = self._diagonal(x, step, centre)
-        if diagonal is not None:
-            return (gradients * diagonal).reshape(-1, *x.shape)
+        step, at = _channel_sizes(x[None]) * (1 if affine else _STEP), partial(self, rows=row)
+        centre = at(x[None])
+        if centre.size == x.size:  # if each result depends on its own cell alone, three moves do
+            moves = step * np.random.default_rng(0).uniform(0.2, 1, (3, *x.shape))
+            change = at(x + moves) - centre if affine else (at(x + moves) - at(x - moves)) / 2
+            slopes = np.nan_to_num(change) / moves.reshape(3, -1)
+            if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0):
+                return (gradients * slopes[0]).reshape(-1, *x.shape)
         result, step = np.empty((len(gradients), x.size)), step.ravel()
         for cells in blocks(x.size, max(x.size, centre.size)):
             moves = np.zeros((cells.stop - cells.start, x.size))
             np.fill_diagonal(moves[:, cells], step[cells])
             moves = moves.reshape(-1, *x.shape)
-            change = self(x + moves) - centre if affine else (self(x + moves) - self(x - moves)) / 2
+            change = at(x + moves) - centre if affine else (at(x + moves) - at(x - moves)) / 2
             result[:, cells] = gradients @ np.nan_to_num(change, copy=False).T / step[cells]
         return result.reshape(-1, *x.shape)
-
-    def _diagonal(self, x: Array, step: Array, centre: Array) -> Array | None:
-        """The derivatives, if each output depends on its own input alone, as in a scaler."""
-        if centre.size != x.size:
-            return None
-        moves = step * np.random.default_rng(0).uniform(0.2, 1, (3, *x.shape))
-        slopes = np.nan_to_num(self(x + moves) - self(x - moves)) / (2 * moves.reshape(3, -1))
-        return slopes[0] if np.allclose(slopes, slopes[0], rtol=1e-6, atol=0) else None
 
 
 def _channel_sizes(X: Array) -> Array:
@@ -108,3 +173,10 @@ def _channel_sizes(X: Array) -> Array:
     size = np.nan_to_num(np.abs(X)).max(axis=0)
     typical = np.median(size[size > 0]) if size.any() else 1.0
     return np.maximum(size, 0.1 * typical)
+
+
+def _roughness(x: Array) -> float:
+    """The white noise that would give these fourth differences: a bound on the sample's own."""
+    steps = np.abs(np.diff(x, 4))
+    steps = steps[np.isfinite(steps)]
+    return float(np.median(steps) / 0.6745 / np.sqrt(70)) if steps.size else np.inf

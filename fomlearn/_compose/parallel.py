@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from joblib import Parallel, delayed
+from joblib import effective_n_jobs
+from sklearn.utils.parallel import Parallel, delayed
 
 from fomlearn._optional import require
 from fomlearn._resources import blocks
@@ -20,12 +21,14 @@ def run(
 ) -> Iterator[Any]:
     """Yield ``function(*each)`` in order, through joblib, with a progress bar if verbose."""
     results: Iterable[Any]
-    if total == 1:
+    if total == 1 or effective_n_jobs(n_jobs) == 1:
         results = (function(*each) for each in arguments)
     else:
-        results = Parallel(n_jobs=n_jobs, return_as="generator")(
-            delayed(function)(*each) for each in arguments
-        )
+        try:
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        except ValueError:  # the multiprocessing backend can only return a list
+            parallel = Parallel(n_jobs=n_jobs)
+        results = parallel(delayed(function)(*each) for each in arguments)
     if verbose:
         results = require("tqdm.auto", "progress").tqdm(results, total=total)
     yield from results

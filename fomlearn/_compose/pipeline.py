@@ -1,42 +1,77 @@
 """Figures of merit for pipelines and searches, in the units of the raw signal."""
 
+import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn import pipeline
-from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from fomlearn._compose.chain_rule import Preprocessing, transform
+from fomlearn._compose.chain_rule import Differentiated
+from fomlearn._compose.frames import Columns, Table, check_axis, framed
+from fomlearn._compose.steps import projects, split, uses_y
+from fomlearn._errors import checks
+from fomlearn._errors.model import Request
 from fomlearn._errors.noise import as_noise
 from fomlearn._figures.result import FiguresOfMerit
-from fomlearn._storage import storable
 from fomlearn._typing import Array
-from fomlearn._validation import as_samples, warn
+from fomlearn._validation import warn
 from fomlearn.base import BaseCalibrator
-from fomlearn.exceptions import NoiseWarning
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 
 def unwrap(model: Any) -> tuple[list[Any], BaseCalibrator]:
     """The fitted preprocessing steps and the calibrator inside pipelines and searches."""
-    steps: list[Any] = []
-    while not isinstance(model, BaseCalibrator):
-        if isinstance(model, pipeline.Pipeline):
-            steps += [step for _, step in model.steps[:-1] if step not in (None, "passthrough")]
-            model = model.steps[-1][1]
-        elif hasattr(model, "best_estimator_"):
-            model = model.best_estimator_
-        elif hasattr(model, "refit"):
-            check_is_fitted(model)
-            raise ValueError("The search kept no best estimator. Fit it with refit=True.")
-        else:
-            raise TypeError(
-                f"Figures of merit need a fomlearn estimator as the last step; got "
-                f"{type(model).__name__}. For any other, use fomlearn.montecarlo.sensitivity."
-            )
-    check_is_fitted(model)
-    return steps, model
+    steps, final = split(model)
+    if hasattr(final, "refit"):
+        check_is_fitted(final)
+        raise ValueError("The search kept no best estimator. Fit it with refit=True.")
+    if not isinstance(final, BaseCalibrator):
+        raise TypeError(
+            f"Figures of merit need a fomlearn estimator as the last step; got "
+            f"{type(final).__name__}. Fit fomlearn.CalibratorCV(model) to get them for any other, "
+            "or use fomlearn.montecarlo.sensitivity for the sensitivity alone."
+        )
+    check_is_fitted(final)
+    return steps, final
+
+
+def leaking_step(steps: list[Any], final: BaseCalibrator) -> Any:
+    """A step that learned from y and was not cross-validated with the estimator, or None."""
+    if final._errors.covers_steps:
+        return None
+    shape = final._layout.sample_shape
+    return next((step for step in steps if uses_y(step, shape)), None)
+
+
+def vetted(model: Any, signal_std: Any = None) -> tuple[list[Any], BaseCalibrator]:
+    """As `unwrap`, with a warning if the steps void the last one's estimate of its error."""
+    steps, final = unwrap(model)
+    if not steps or signal_std is not None:
+        return steps, final
+    stated = as_noise(final.signal_std)
+    white = stated is not None and stated.factors is None and not np.ptp(stated.std)
+    if white and not all(getattr(step, "_keeps_noise", False) for step in steps):
+        warn(
+            "The last step's signal_std describes its own input as white noise, but earlier steps "
+            "rescale or correlate the noise. Leave it at None, and pass the raw signal's noise to "
+            "fomlearn.figures_of_merit or fomlearn.lod_interval.",
+            NoiseWarning,
+        )
+    if final.signal_std is None and (step := leaking_step(steps, final)) is not None:
+        warn_of_leak(step)
+    return steps, final
+
+
+def warn_of_leak(step: Any) -> None:
+    warn(
+        f"{type(step).__name__} saw the concentrations of all standards before the last step "
+        "cross-validated, so std and the limits may be far too small. Fit "
+        "fomlearn.CalibratorCV(pipeline), or build the pipeline with fomlearn.make_pipeline: both "
+        "cross-validate every step.",
+        NoiseWarning,
+    )
 
 
 def figures_of_merit(
@@ -49,7 +84,7 @@ def figures_of_merit(
     Parameters
     ----------
     model : fitted estimator
-        Its last step must be one of fomlearn's.
+        Its last step must be one of fomlearn's. `CalibratorCV` makes any regressor such a step.
     X : array-like
         Raw test signals.
     signal_std : None, float, array, NoiseEstimate or "residuals", default=None
@@ -71,19 +106,48 @@ def figures_of_merit(
     >>> fomlearn.figures_of_merit(pipe, data.X_test, signal_std=0.005).lod.shape
     (50,)
     """
-    steps, final = _prepare(model, signal_std)
-    request = final._request(signal_std, n_replicates)
+    steps, final = vetted(model, signal_std)
     if not steps:
-        return final._figures(X, request)
-    raw, chain = as_samples(X, ragged=True), Preprocessing(steps, X)
-    processed = transform(steps, X)
-    affine = chain.is_affine(_block(raw, slice(0, 1 if isinstance(raw, list) else 8)))
+        return final._figures(X, _request(steps, final, X, signal_std, n_replicates)[0])
+    table = Table(X)
+    chain = Differentiated.of_steps(steps, table.restored)
+    processed, hidden = preprocess(steps, final, X)
+    if not chain.is_repeatable(np.asarray(table.values[0], dtype=float)):
+        raise ValueError(
+            "The steps turn one sample into different signals from call to call, so it has no "
+            "figures of merit. Take out any step that adds noise or depends on the other samples, "
+            "and augment the standards before you fit."
+        )
+    request = _request(steps, final, X, signal_std, n_replicates)[0]
+    pull_back = partial(_pull_back, chain, table, np.sqrt(final._errors.observed.variance))
+    return final._figures(processed, request, pull_back, X, hidden)
 
-    def pull_back(rows: slice, gradient: Array) -> Array:
-        return chain.pull_back(_block(raw, rows), gradient, affine)
 
-    request = replace(request, noise_is_raw=signal_std is not None)
-    return final._figures(processed, request, pull_back, labels=X)
+def _pull_back(
+    chain: Differentiated, table: Table, error: Array, rows: slice, gradient: Array
+) -> Array:
+    block = np.asarray(table.values[rows], dtype=float)
+    return chain.pull_back(block, gradient, rows.start, error)
+
+
+def preprocess(steps: list[Any], final: BaseCalibrator, X: Any) -> tuple[Any, Array | bool]:
+    """The samples as the last step sees them, and the outliers that a step hides from it."""
+    X, hidden, guard = copy.deepcopy(X) if steps else X, np.zeros(1, dtype=bool), final._guard
+    if guard is not None and guard.n_steps == len(steps):
+        check_axis(guard.columns, X)
+    for position, step in enumerate(steps):
+        if guard is not None and guard.domain and position - len(steps) == guard.position:
+            hidden = guard.domain.check(np.asarray(X, dtype=float))[1]
+        before, X = X, step.transform(X)
+        if guard is None and final.capabilities.max_modes == 1 and projects(before, X):
+            warn(
+                f"{type(step).__name__} keeps only a few mixtures of the channels, so an unknown "
+                "compound can bias a result without raising the outlier flag. Build the pipeline "
+                "with fomlearn.make_pipeline, or fit fomlearn.CalibratorCV(pipeline): both check "
+                "samples before that step.",
+                ModelWarning,
+            )
+    return X, hidden
 
 
 def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
@@ -108,106 +172,55 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
     >>> import fomlearn
     >>> data = fomlearn.datasets.make_spectra(random_state=0)
     >>> pls = fomlearn.PLSRegressor().fit(data.X_cal, data.y_cal)
-    >>> fomlearn.lod_interval(pls, signal_std=0.01).round(3)
-    array([0.014, 0.014])
+    >>> fomlearn.lod_interval(pls, signal_std=0.006).round(3)
+    array([0.008, 0.008])
     """
-    steps, final = _prepare(model, signal_std)
-    request = final._request(signal_std)
-    if not steps or as_noise(signal_std) is None:
-        return final._limit_intervals(request)[1]
-    chain = Preprocessing(steps, X)
-    if X is None:
-        point, affine = _any_sample(chain), True
-    else:
-        raw = as_samples(X, ragged=True)
+    steps, final = vetted(model, signal_std)
+    return final._limit_intervals(*_request(steps, final, X, signal_std))[1]
+
+
+def _request(
+    steps: list[Any], final: BaseCalibrator, X: Any, signal_std: Any, n_replicates: int = 1
+) -> tuple[Request, Array | None]:
+    """The settings of a call, and if it states a raw noise, a typical sample's raw gradient."""
+    request, raw = final._request(signal_std, n_replicates), None
+    if signal_std is None or request.stated is None:
+        return request, None
+    if steps:
+        chain, point = _typical_sample(steps, final, X)
+        error = np.sqrt(final._errors.observed.variance)
+        raw = chain.pull_back(point[None], final._errors.blanks.gradient, error=error)
+        # How a nonlinear step passes noise on would depend on the other samples in the call.
+        fixed, inner = np.random.default_rng(0).uniform(1, 2, point.shape), None
+        if all(getattr(step, "_keeps_noise", False) for step in steps):
+            inner = request.stated
+        elif chain.is_affine(fixed):
+            inner = chain.noise_after(request.stated, fixed)
+        request = replace(request, noise_is_raw=True, noise_after_steps=inner)
+    if not steps or leaking_step(steps, final) is None:
+        checks.check_stated_noise(final._errors, final.analytes_, request, raw)
+    return request, raw
+
+
+def _typical_sample(
+    steps: list[Any], final: BaseCalibrator, X: Any
+) -> tuple[Differentiated, Array]:
+    if X is not None:
+        table = Table(X)
+        raw, length = table.values, final._errors.blanks.gradient.shape[2]
         if isinstance(raw, list):
-            raw = min(raw, key=lambda run: abs(len(run) - final._errors.blanks.gradient.shape[2]))[
-                None
-            ]
+            raw = min(raw, key=lambda run: abs(len(run) - length))[None]
         count = np.sum(~np.isnan(raw), axis=0)
-        point = np.where(count, np.nansum(raw, axis=0) / np.maximum(count, 1), np.nan)[None]
-        affine = chain.is_affine(point)
-    gradient = chain.pull_back(point, final._errors.blanks.gradient, affine)
-    return final._limit_intervals(replace(request, noise_is_raw=True), gradient)[1]
-
-
-def _any_sample(chain: Preprocessing) -> Array:
-    """A stand-in for raw signals, which will do if the steps are linear."""
-    first = chain.steps[0]
-    point = np.random.default_rng(0).uniform(1, 2, (1, getattr(first, "n_features_in_", 0)))
-    if hasattr(first, "feature_names_in_"):
-        import pandas
-
-        chain.frame = pandas.DataFrame, first.feature_names_in_
+        mean = np.where(count, np.nansum(raw, axis=0) / np.maximum(count, 1), np.nan)
+        return Differentiated.of_steps(steps, table.restored), mean
+    # Any stand-in will do if the steps are linear.
+    point = np.random.default_rng(0).uniform(1, 2, getattr(steps[0], "n_features_in_", 0))
+    names = getattr(steps[0], "feature_names_in_", None)
+    columns = None if names is None else Columns("pandas", list(names))
+    chain = Differentiated.of_steps(steps, lambda values, _: framed(values, columns))
     if not point.size or not chain.is_affine(point):
         raise ValueError(
             "How this preprocessing passes noise on depends on the signal. Pass the standards' "
             "raw signals as X."
         )
-    return point
-
-
-def _prepare(model: Any, signal_std: Any) -> tuple[list[Any], BaseCalibrator]:
-    steps, final = unwrap(model)
-    as_noise(signal_std)
-    changing = [step for step in steps if not getattr(step, "_keeps_noise", False)]
-    if changing and signal_std is None and isinstance(final.signal_std, int | float | np.number):
-        warn(
-            f"The last step has signal_std={final.signal_std}, which describes its own input as "
-            "white noise, but earlier steps rescale or correlate the noise. Leave it at None, and "
-            "pass the raw signal's noise to fomlearn.figures_of_merit or fomlearn.lod_interval.",
-            NoiseWarning,
-        )
-    supervised = [type(step).__name__ for step in steps if _needs_y(step)]
-    if supervised and signal_std is None and final.signal_std is None:
-        warn(
-            f"{supervised[0]} saw the concentrations of all standards before the last step "
-            "cross-validated, so std and the limits are optimistic. Check them on held-out "
-            "samples with fomlearn.metrics.coverage_scorer.",
-            NoiseWarning,
-        )
-    return steps, final
-
-
-def _needs_y(step: Any) -> bool:
-    if hasattr(step, "score_func"):  # univariate selectors, whose tags do not say so
-        return True
-    return hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required
-
-
-def _block(raw: Any, rows: slice) -> Array:
-    return np.asarray(raw[rows], dtype=float)
-
-
-@storable
-class Pipeline(pipeline.Pipeline):
-    """A scikit-learn `Pipeline` that also has the figures of merit. See `make_pipeline`."""
-
-    def figures_of_merit(
-        self, X: Any, signal_std: Any = None, *, n_replicates: int = 1
-    ) -> FiguresOfMerit:
-        """As `fomlearn.figures_of_merit`."""
-        return figures_of_merit(self, X, signal_std, n_replicates=n_replicates)
-
-    @property
-    def lod_interval_(self) -> Array:
-        """As `fomlearn.lod_interval`."""
-        try:
-            return lod_interval(self)
-        except TypeError as error:  # scikit-learn probes attributes with hasattr
-            raise AttributeError(str(error)) from error
-
-
-def make_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> Pipeline:
-    """Like scikit-learn's `make_pipeline`, with ``figures_of_merit`` and ``lod_interval_``.
-
-    Examples
-    --------
-    >>> import fomlearn
-    >>> from sklearn.preprocessing import StandardScaler
-    >>> data = fomlearn.datasets.make_spectra(random_state=0)
-    >>> pipe = fomlearn.make_pipeline(StandardScaler(with_std=False), fomlearn.PLSRegressor())
-    >>> pipe.fit(data.X_cal, data.y_cal).lod_interval_.round(3)
-    array([0.008, 0.008])
-    """
-    return Pipeline(pipeline.make_pipeline(*steps).steps, memory=memory, verbose=verbose)
+    return chain, point

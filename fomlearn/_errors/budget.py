@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._errors.response import Response
 from fomlearn._figures.limits import noncentrality, satterthwaite, t_quantile
 from fomlearn._typing import Array
 
@@ -31,6 +32,7 @@ class Budget:
     standard: Array | float = 0.0
     misfit: Array | float = 0.0
     growth: Sequence[Any] = ()
+    response: Response | None = None
     n_replicates: int = 1
 
     def from_observed(self, variance: Array, dof: Array, noise_factor: Array) -> Self:
@@ -67,6 +69,13 @@ class Budget:
     def limits(self, blank_leverage: Any) -> tuple[Array, Array, Array]:
         """Critical level, LOD and LOQ."""
         blank_std, dof = self.std(blank_leverage)
+        if self.response is not None:
+            found, dof = self.response, np.minimum(dof, self.response.blank_dof)
+            blank_std = blank_std * found.blank_scale
+            with np.errstate(divide="ignore"):
+                in_truth = blank_std / np.maximum(found.blank_slope, 0)
+            critical = found.blank_bias + t_quantile(1 - self.alpha, dof) * blank_std
+            return critical, noncentrality(self.alpha, self.beta, dof) * in_truth, 10 * in_truth
         critical = t_quantile(1 - self.alpha, dof) * blank_std
         lod = noncentrality(self.alpha, self.beta, dof) * blank_std
         if self.growth:  # the margin above the critical level needs the noise at the LOD itself

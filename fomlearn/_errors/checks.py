@@ -1,6 +1,8 @@
 """Checks of what the figures assume."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +18,28 @@ from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
 Refit = Callable[[Standards], ErrorModel]
 
 
+_skipping = ContextVar("skipping", default=False)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Skip the checks in estimators whose own figures nobody will see."""
+    token = _skipping.set(True)
+    try:
+        yield
+    finally:
+        _skipping.reset(token)
+
+
 def check_calibration(
-    found: Calibration, errors: ErrorModel, standards: Standards, request: Request, refit: Refit
+    found: Calibration,
+    errors: ErrorModel,
+    standards: Standards,
+    request: Request,
+    refit: Refit | None,
 ) -> None:
+    if _skipping.get():
+        return
     if not found.separates_analytes:
         remedy = (
             "Predictions hold only for samples with that proportion. Add standards that vary it, "
@@ -26,7 +47,7 @@ def check_calibration(
         )
         warn_proportional(standards.Y, standards.analytes, remedy)
     if request.stated is not None:
-        _check_stated_noise(errors, standards, request)
+        check_stated_noise(errors, standards.analytes, request)
     elif errors.residual_dof <= 0 and (request.from_residuals or not errors.observed.exists):
         warn(
             "The standards leave no residual to estimate the noise from, so lod_interval_ is NaN. "
@@ -50,20 +71,23 @@ def check_calibration(
         )
 
 
-def _check_stated_noise(errors: ErrorModel, standards: Standards, request: Request) -> None:
+def check_stated_noise(
+    errors: ErrorModel, analytes: Array, request: Request, raw: Array | None = None
+) -> None:
+    """``raw`` is a typical sample's gradient, if the noise describes the signal before steps."""
     assert request.stated is not None
-    signal, dof = propagate(request.stated, errors.blanks.gradient)
+    signal, dof = propagate(request.stated, errors.blanks.gradient if raw is None else raw)
     expected, observed = signal[0] + request.reference_variance, errors.observed
     for i in np.flatnonzero(observed.dof > 0):
         seen = observed.variance[i]
-        if seen <= 1e-12 * np.mean(standards.Y[:, i] ** 2):  # noise-free standards, as in a plan
+        if seen <= errors.rounding[i]:  # noise-free standards, as in a plan
             continue
         ratio = seen / expected[i] if expected[i] else np.inf
         below = special.fdtr(observed.dof[i], min(dof[0, i], 1e7), min(ratio, 1e30))
         if (ratio > 1.5 and below > 0.999) or (ratio < 1 / 9 and below < 0.001):
             warn(
                 f"The stated noise implies an error of {expected[i] ** 0.5:.3g} for analyte "
-                f"'{standards.analytes[i]}', but the standards show {seen**0.5:.3g}, so the stated "
+                f"'{analytes[i]}', but the standards show {seen**0.5:.3g}, so the stated "
                 "error rates will not hold. Check signal_std and reference_std, or use "
                 "signal_std=None to estimate the error from the standards.",
                 NoiseWarning,
@@ -71,7 +95,7 @@ def _check_stated_noise(errors: ErrorModel, standards: Standards, request: Reque
 
 
 def _repeats_share_errors(
-    found: Calibration, errors: ErrorModel, standards: Standards, refit: Refit
+    found: Calibration, errors: ErrorModel, standards: Standards, refit: Refit | None
 ) -> bool:
     Y, observed = standards.Y, errors.observed
     level = np.unique(Y, axis=0, return_inverse=True)[1].ravel()
@@ -82,7 +106,7 @@ def _repeats_share_errors(
     if any(_are_shared(each.errors, level[each.rows]) for each in noisy):
         return True
     flexible = found.resolved_errors or any(each.held_out for each in noisy)
-    if not flexible or not 5 <= level.max() + 1 <= 0.75 * len(Y):
+    if refit is None or not flexible or not 5 <= level.max() + 1 <= 0.75 * len(Y):
         return False
     try:  # a flexible model predicts a reading from the other readings of the same solution
         grouped = refit(replace(standards, groups=level)).observed.variance

@@ -9,8 +9,9 @@ import numpy as np
 from fomlearn._errors.budget import Budget
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.noise import NoiseEstimate, as_noise, propagate, squared_norm
+from fomlearn._errors.response import Response, overall_line
 from fomlearn._figures.limits import check_rates
-from fomlearn._records import Calibration, Linearization, Standards
+from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import check_count
@@ -28,6 +29,8 @@ class Request:
     n_replicates: int
     #: Whether ``stated`` describes the signal before a pipeline's steps.
     noise_is_raw: bool = False
+    #: What the steps make of a raw noise, where that is the same for every sample.
+    noise_after_steps: NoiseEstimate | None = None
 
     @classmethod
     def of(
@@ -47,6 +50,10 @@ class Request:
         return cls(stated, isinstance(signal_std, str), reference, alpha, beta, n_readings)
 
     @property
+    def noise_at_model(self) -> NoiseEstimate | None:
+        return self.noise_after_steps if self.noise_is_raw else self.stated
+
+    @property
     def is_default(self) -> bool:
         """Whether the noise is to come from the standards' errors."""
         return self.stated is None and not self.from_residuals
@@ -62,15 +69,40 @@ class ErrorModel:
     residual_variance: Array | float
     residual_dof: float
     noise_inflation: Array | float
+    #: The lowest and highest concentration of each analyte in the standards: (2, n_analytes).
+    span: Array
     growth: Sequence[Any] = ()
+    response: Response | None = None
+    #: Whether the errors come from cross-validating a whole pipeline.
+    covers_steps: bool = False
+    #: Bounds on the residual variance and on the blank's leverage that replace the model's flag.
+    outlier_limits: Array | None = None
 
     @classmethod
     def of(cls, found: Calibration, standards: Standards) -> Self:
-        observed = resolved = Scatter.of(found.errors, standards.groups)
+        Y, groups, errors = standards.Y, standards.groups, found.errors
+        known = [each for each in errors if each is not None]
+        if found.may_be_biased:
+            errors = [_without_trend(each, y) for each, y in zip(known, Y.T)]
+        observed = resolved = Scatter.of(errors, groups)
         if found.resolved_errors is not None:
-            resolved = Scatter.of(found.resolved_errors, standards.groups)
+            resolved = Scatter.of(found.resolved_errors, groups)
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
-        return cls(observed, resolved, found.blanks, *noise, found.growth)
+        span = np.array([Y.min(axis=0), Y.max(axis=0)])
+        model = cls(observed, resolved, found.blanks, *noise, span, found.growth)
+        if not found.may_be_biased:
+            return model
+        # A typical blank has the leverage of a line at zero, and the standards' mean background.
+        lines = [overall_line(each, y) for each, y in zip(known, Y.T)]
+        rest = [np.mean(e.leverage - a.leverage(y[e.rows])) for e, a, y in zip(known, lines, Y.T)]
+        leverage = found.blanks.blank_leverage[0] + np.maximum(rest, 0)  # type: ignore[index]
+        blank_std = np.sqrt(observed.variance * (1 + leverage))
+        return replace(model, response=Response.of(known, Y, groups, blank_std))
+
+    @property
+    def rounding(self) -> Array:
+        """Per analyte, the variance below which standards count as free of noise."""
+        return 1e-13 * np.max(self.span**2, axis=0)
 
     def budget(self, linear: Linearization, request: Request, raw: Array | None = None) -> Budget:
         """The sources of error for these samples. ``raw`` is their gradient before any steps."""
@@ -78,6 +110,11 @@ class ErrorModel:
         misfit = linear.misfit if request.is_default else 0.0
         budget = replace(budget, misfit=misfit, n_replicates=request.n_replicates)
         if request.stated is not None:
+            if np.isnan(self.blanks.gradient).all():
+                raise ValueError(
+                    "This model has no gradient, so a stated noise cannot be carried through it. "
+                    "Use signal_std=None, which takes the error from the standards."
+                )
             raw = raw if request.noise_is_raw else None
             signal, dof = propagate(request.stated, linear.gradient if raw is None else raw)
             budget = replace(budget, signal=signal * self.noise_inflation, dof=dof)
@@ -96,4 +133,12 @@ class ErrorModel:
             per_cell, free = linear.own_noise or (self.residual_variance, self.residual_dof)
             signal = per_cell * squared_norm(linear.gradient)
             budget = replace(budget, signal=signal, dof=np.where(free > 0, free, np.nan))
-        return replace(budget, growth=self.growth)
+        response = self.response
+        if response is not None and not request.is_default:  # the noise is not the standards' own
+            response = replace(response, blank_scale=np.ones(1), blank_dof=np.full(1, np.inf))
+        return replace(budget, growth=self.growth, response=response)
+
+
+def _without_trend(found: PredictionErrors, y: Array) -> PredictionErrors:
+    line, c = overall_line(found, y), y[found.rows]
+    return replace(found, errors=found.errors + c - line.intercept - line.slope * c)

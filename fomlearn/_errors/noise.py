@@ -6,6 +6,8 @@ import numpy as np
 
 from fomlearn._storage import record
 from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import NoiseWarning
 
 
 @record
@@ -17,11 +19,12 @@ class NoiseEstimate:
     Attributes
     ----------
     std : float or ndarray shaped like one sample
-        Standard deviation of each cell.
+        Standard deviation of each cell, with any correlated part included.
     dof : float, default=inf
         Degrees of freedom (per cell, where ``std`` is an array).
     factors : ndarray of shape (n_factors, *sample_shape), default=None
-        For correlated noise: flattened to ``F``, they give the covariance ``F.T @ F``.
+        For correlated noise: flattened to ``F``, they give the covariance ``F.T @ F``. Where
+        ``std`` is larger than that implies, the rest is independent noise.
 
     Examples
     --------
@@ -49,6 +52,13 @@ class NoiseEstimate:
                     f"factors must be finite, with shape (n_factors, *{std.shape}) to match std; "
                     f"got shape {factors.shape}."
                 )
+            if np.any((std > 0) & (np.sum(factors**2, axis=0) > 1.01 * std**2)):
+                warn(
+                    "The factors alone give more noise than std, so std is ignored there. It is "
+                    "the total per cell: for white noise s beside the factors, pass "
+                    "sqrt(s**2 + (factors**2).sum(axis=0)).",
+                    NoiseWarning,
+                )
             object.__setattr__(self, "factors", factors)
 
     @property
@@ -57,6 +67,12 @@ class NoiseEstimate:
         if self.factors is not None:
             return "covariance"
         return "channel" if np.ndim(self.std) else "pooled"
+
+    def _independent_variance(self) -> Array:
+        """The part of each cell's variance that no factor explains."""
+        total = np.square(self.std)
+        rest = total - (0 if self.factors is None else np.sum(self.factors**2, axis=0))
+        return np.where(rest > 1e-9 * total, rest, 0)
 
     def __repr__(self) -> str:
         typical = np.sqrt(np.mean(np.square(self.std)))
@@ -94,6 +110,19 @@ def cell_std(noise: NoiseEstimate, shape: tuple[int, ...]) -> Array:
     )
 
 
+def draw(noise: NoiseEstimate, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Random noise for a set of samples of this shape."""
+    std = cell_std(noise, shape[1:])
+    if noise.factors is None:
+        return rng.standard_normal(shape) * std.reshape(shape[1:])
+    amounts, rest = (
+        rng.standard_normal((shape[0], len(noise.factors))),
+        noise._independent_variance(),
+    )
+    shared = np.tensordot(amounts, noise.factors, 1).reshape(shape)
+    return shared + rng.normal(0, np.sqrt(rest).reshape(shape[1:]), shape) if rest.any() else shared
+
+
 def squared_norm(gradient: Array) -> Array:
     """Sum of squares over the cells of a gradient of shape (n, n_analytes, *sample_shape)."""
     flat = gradient.reshape(*gradient.shape[:2], -1)
@@ -108,7 +137,8 @@ def propagate(noise: NoiseEstimate, gradient: Array) -> tuple[Array, Array]:
     std = cell_std(noise, gradient.shape[2:])
     flat = gradient.reshape(*gradient.shape[:2], -1)
     if noise.factors is not None:
-        return squared_norm(flat @ noise.factors.reshape(len(noise.factors), -1).T), dof
+        shared = squared_norm(flat @ noise.factors.reshape(len(noise.factors), -1).T)
+        return shared + flat**2 @ noise._independent_variance().ravel(), dof
     terms = (flat * std) ** 2
     variance = terms.sum(axis=2)
     # Satterthwaite's rule over the cells, whose estimates are taken to be independent.

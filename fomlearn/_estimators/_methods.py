@@ -18,7 +18,7 @@ def net_analyte_signal(self: BaseCalibrator, X: Any) -> Array:
     -------
     ndarray of shape (n_samples, n_channels) or (n_samples, n_analytes, n_channels)
     """
-    blocks = self._map(lambda model, X, _: model.net_signal(X), X)
+    blocks = self._ask_model("net_signal", X)
     return self._layout.like_y(np.concatenate(list(blocks)), axis=1)
 
 
@@ -32,13 +32,13 @@ def resolve(self: BaseCalibrator, X: Any) -> list[list[Array]]:
         columns and the largest interferent first. Two or more interferents in a matrix are
         not unique: their non-negative rotation is given where one exists.
     """
-    blocks = self._map(lambda model, X, _: model.interferents(X), X)
+    blocks = self._ask_model("interferents", X)
     return [sample for block in blocks for sample in block]
 
 
 def elution_profiles(self: BaseCalibrator, X: Any) -> list[Array]:
     """Per test run, the calibrated compounds' profiles: (run length, n_components)."""
-    blocks = self._map(lambda model, X, _: model.elution_profiles(X), X)
+    blocks = self._ask_model("elution_profiles", X)
     return [run for block in blocks for run in block]
 
 
@@ -52,6 +52,6 @@ def ambiguity_range(self: BaseCalibrator, X: Any) -> tuple[Array, Array]:
     -------
     lower, upper : ndarray shaped like ``predict(X)``
     """
-    blocks = self._map(lambda model, X, _: model.ambiguity_range(X), X)
+    blocks = self._ask_model("ambiguity_range", X)
     lower, upper = (self._layout.like_y(np.concatenate(end), axis=1) for end in zip(*blocks))
     return lower, upper

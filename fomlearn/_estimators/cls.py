@@ -71,5 +71,5 @@ class CLSRegressor(BaseCalibrator):
 
     def null_signal(self, X: Any) -> Array:
         """Each spectrum's projection on the other constituents, shaped like the net signal."""
-        blocks = self._map(lambda model, X, _: model.null_signal(X), X)
+        blocks = self._ask_model("null_signal", X)
         return self._layout.like_y(np.concatenate(list(blocks)), axis=1)

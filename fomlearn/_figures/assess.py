@@ -24,7 +24,13 @@ def figures(
     """Every figure, by name. ``raw`` is the gradient for the signal before a pipeline's steps."""
     budget = errors.budget(linear, request, raw)
     std, dof = budget.std(linear.leverage, linear.prediction)
+    if errors.response is not None:
+        std = np.hypot(std, errors.response.bias(linear.prediction))
     critical, lod, loq = budget.limits(linear.blank_leverage)
+    outlier = linear.outlier
+    if errors.outlier_limits is not None:
+        outlier = np.square(linear.residual_std) > errors.outlier_limits[0] * (1 + linear.leverage)
+        outlier = outlier | (linear.blank_leverage > errors.outlier_limits[1])
     own = sensitivity(linear.gradient)
     with np.errstate(divide="ignore"):
         values = {
@@ -39,10 +45,10 @@ def figures(
             "lod": lod,
             "loq": loq,
             "detected": linear.prediction > critical,
-            "above_lod": linear.prediction > lod,
+            "above_lod": linear.prediction > np.maximum(lod, critical),
             "n_interferents": linear.n_interferents,
             "residual_std": linear.residual_std,
-            "outlier": linear.outlier,
+            "outlier": outlier,
             "ambiguity": linear.ambiguity,
         }
     return {name: np.broadcast_to(v, linear.prediction.shape) for name, v in values.items()}

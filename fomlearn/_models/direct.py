@@ -213,8 +213,9 @@ def _weighting(
     if noise.factors is None or len(noise.factors) < 2:
         return weights, lambda rows: rows * weights, 1 + 4 / (noise.dof - 4) * (1 - k / n_channels)
     factors = noise.factors.reshape(len(noise.factors), -1)
-    if np.isinf(noise.dof):
-        return weights, weighting.shrunk_precision(factors, 0.01), 1.0
+    white = noise._independent_variance().ravel()
+    if np.isinf(noise.dof) or white.all():  # the factors are stated, and no replicates
+        return weights, weighting.shrunk_precision(factors, 0.01, white), 1.0
     return weights, *weighting.cross_validated_precision(spectra, factors)
 
 

@@ -17,7 +17,7 @@ from fomlearn._solvers.line import Line
 from fomlearn._solvers.multilinear import cp, rml
 from fomlearn._storage import record
 from fomlearn._typing import Array
-from fomlearn._validation import quietly, warn
+from fomlearn._validation import quietly, reissue, warn
 from fomlearn.exceptions import ModelWarning
 
 
@@ -49,8 +49,7 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
         centred = _without_background(steps, data, mask, found)
         if centred is not None:
             (found, background), notes = centred, []
-    for note in notes:
-        warn(*note)
+    reissue(notes)
     attributes = steps.describe(found, tensor.total(data))
     if background is not None:
         data = (data - background) * (1 if mask is None else mask)

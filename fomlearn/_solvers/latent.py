@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fomlearn._resources import check_memory
 from fomlearn._solvers.deflation import OnGrams, OnScores, with_full_fit
 from fomlearn._typing import Array
 
@@ -106,6 +107,8 @@ def pls_weights(precision: Array | float) -> NextWeights:
 def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> NextWeights:
     """Each PCR weight is the next principal axis of the fold."""
     mask = with_full_fit(train).astype(bool)
+    remedy = "Use fewer folds, as cv=10, or set n_components."
+    check_memory((most + 7.0) * len(mask) * X.shape[1], "This cross-validation", remedy)
     scales = np.broadcast_to(np.sqrt(precision), (len(mask), X.shape[1]))
     axes = np.zeros((most, len(mask), X.shape[1]))
     for i, (rows, scale) in enumerate(zip(mask, scales)):

@@ -29,9 +29,9 @@ def channel_weights(variance: Array) -> Array:
     return 1 / np.where(live, variance, variance.max() or 1.0)
 
 
-def shrunk_precision(factors: Array, shrinkage: float) -> Precision:
-    """Inverse of the covariance F'F shrunk towards its diagonal, by Woodbury's identity."""
-    weights = channel_weights(np.sum(factors**2, axis=0)) / shrinkage
+def shrunk_precision(factors: Array, shrinkage: float, white: Array | float = 0.0) -> Precision:
+    """Inverse of the covariance F'F, shrunk towards its diagonal, plus the variances ``white``."""
+    weights = channel_weights(np.sum(factors**2, axis=0) + white / shrinkage) / shrinkage
     scaled = factors * np.sqrt(1 - shrinkage)
     if len(scaled) > scaled.shape[1]:
         scaled = np.linalg.qr(scaled, mode="r")

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.pipeline import unwrap
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn.plot._display import GUIDE, POINTS, Display, finish
@@ -26,9 +27,9 @@ class CalibrationLineDisplay(Display):
     """
 
     def __init__(self, model: Any, X: Any, y: Any, analyte: int | str) -> None:
-        final = unwrap(model)[1]
+        steps, final = unwrap(model)
         i = analyte_index(final, analyte)
-        fitted = model.predict(X).reshape(-1, len(final.analytes_))[:, i]
+        fitted = final.predict(transform(steps, X)).reshape(-1, len(final.analytes_))[:, i]
         level = as_references(y, final, len(fitted))[:, i]
         if np.isnan(level).any():
             raise ValueError("Every standard needs a concentration, but y holds NaN.")

@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from fomlearn._compose.pipeline import unwrap
@@ -18,6 +19,9 @@ def settings(model: Any) -> Markup:
     steps, final = unwrap(model)
     rows = []
     while model is not final:
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+            continue
         if isinstance(model, Pipeline):
             model = model.steps[-1][1]
             continue

@@ -1,7 +1,10 @@
 """The report's entry point."""
 
 import os
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -88,10 +91,9 @@ def write_report(
     X_cal, y_cal = standards or ([None], None)
     levels = as_references(y_cal, final, len(X_cal))
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with _recording() as caught:
         results = assess(model, X, y, names=names, signal_std=signal_std, n_replicates=n_replicates)
-    raised = {str(w.message): w.category for w in caught}
+    raised = dict(caught)
     accepted = np.flatnonzero(~np.any([r.outlier for r in results], axis=0))
 
     @cache
@@ -133,6 +135,22 @@ def write_report(
     for message, category in raised.items():
         warn(message, category)
     return path
+
+
+@contextmanager
+def _recording() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect our warnings, and in the main thread also those of other libraries.
+
+    Python can record the latter only for the whole process, which would lose other threads'.
+    """
+    with quietly() as collected:
+        if threading.current_thread() is not threading.main_thread():
+            yield collected
+            return
+        with warnings.catch_warnings(record=True) as foreign:
+            warnings.simplefilter("always")
+            yield collected
+        collected += [(str(each.message), each.category) for each in foreign]
 
 
 def _limits_note(signal_std: Any, n_replicates: int) -> str:

@@ -19,7 +19,8 @@ def decompose(
     tol: float,
 ) -> cp.Decomposition:
     """Elution profiles with a constant cross-product, and one set of spectra."""
-    from tensorly.decomposition import parafac2  # slow to import, and needed only here
+    from tensorly import backend_context  # slow to import, and needed only here
+    from tensorly.decomposition import parafac2
     from tensorly.parafac2_tensor import apply_parafac2_projections
 
     assert rules.lengths is not None
@@ -39,17 +40,18 @@ def decompose(
         values, vectors = np.linalg.eigh(cross)
         mixing = (vectors * np.sqrt(np.maximum(values, 1e-6))).T
         projections = [np.eye(len(run), rank) for run in runs]
-        model, errors = parafac2(
-            slices,
-            rank,
-            n_iter_max=max_iter,
-            init=(np.ones(rank), [amounts, mixing, axes @ start[1]], projections),
-            tol=tol * 1e-2,
-            n_iter_parafac=2,
-            random_state=seed,
-            return_errors=True,
-        )
-        weights, (amounts, elution, spectra) = apply_parafac2_projections(model)
+        with backend_context("numpy", local_threadsafe=True):  # the backend is a global setting
+            model, errors = parafac2(
+                slices,
+                rank,
+                n_iter_max=max_iter,
+                init=(np.ones(rank), [amounts, mixing, axes @ start[1]], projections),
+                tol=tol * 1e-2,
+                n_iter_parafac=2,
+                random_state=seed,
+                return_errors=True,
+            )
+            weights, (amounts, elution, spectra) = apply_parafac2_projections(model)
         # PARAFAC2 leaves the sign of each run's profile open; the product with its amount is fixed.
         stacked = np.concatenate([run * each * weights for run, each in zip(elution, amounts)])
         factors = cp.standard_form([stacked * size, axes.T @ spectra])

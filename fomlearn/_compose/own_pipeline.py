@@ -1,0 +1,116 @@
+"""Our own pipeline, which sees the raw standards and so can vouch for its steps."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn import pipeline
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils.metaestimators import available_if
+
+from fomlearn._compose.chain_rule import transform
+from fomlearn._compose.frames import Columns, check_axis
+from fomlearn._compose.pipeline import figures_of_merit, leaking_step, lod_interval
+from fomlearn._compose.steps import fit_with_groups, projects, split
+from fomlearn._errors.checks import unchecked
+from fomlearn._errors.held_out import cross_validate
+from fomlearn._figures.result import FiguresOfMerit
+from fomlearn._models.guarded import Domain, Guard
+from fomlearn._records import Linearization
+from fomlearn._storage import storable
+from fomlearn._typing import Array
+from fomlearn._validation import quietly, reissue, take
+from fomlearn.base import BaseCalibrator
+
+
+@storable
+class Pipeline(pipeline.Pipeline):
+    """A scikit-learn `Pipeline` that also has the figures of merit. See `make_pipeline`."""
+
+    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+        """Fit the steps and the estimator, and cross-validate all of them if a step uses ``y``."""
+        with quietly() as notes:
+            super().fit(copy.deepcopy(X), y, **params)
+        steps, final = split(self)
+        frozen = isinstance(self.steps[-1][1], FrozenEstimator)
+        if frozen or not steps or not isinstance(final, BaseCalibrator):
+            reissue(notes)
+            return self
+        groups = next((v for k, v in params.items() if k.split("__")[-1] == "groups"), None)
+        signals, projected = copy.deepcopy(X), None
+        for position, step in enumerate(steps, -len(steps)):
+            before, signals = copy.deepcopy(signals), step.transform(signals)
+            if not projected and final.capabilities.max_modes == 1 and projects(before, signals):
+                projected = position, np.asarray(before, dtype=float)
+        with quietly():
+            standards = final._standards(signals, y, groups)
+        final._guard = Guard(len(steps), Columns.of(X))
+        if projected:
+            domain = Domain.of(replace(standards, X=projected[1]))
+            final._guard = replace(final._guard, position=projected[0], domain=domain)
+        if len(standards.Y) > 3 and leaking_step(steps, final) is not None:
+            plain = pipeline.Pipeline(self.steps)
+            predict_fold = partial(_predict_fold, plain, X, y, standards.groups)
+            final._adopt(standards, *cross_validate(predict_fold, standards, final.cv))
+        else:
+            reissue(notes)
+        return self
+
+    @available_if(lambda self: hasattr(self.steps[-1][1], "predict"))
+    def predict(self, X: Any, **params: Any) -> Any:
+        """Transform the samples, and predict them with the last step."""
+        steps, final = split(self)
+        if (
+            isinstance(final, BaseCalibrator)
+            and final._guard
+            and final._guard.n_steps == len(steps)
+        ):
+            check_axis(final._guard.columns, X)
+        return super().predict(X, **params)
+
+    def figures_of_merit(
+        self, X: Any, signal_std: Any = None, *, n_replicates: int = 1
+    ) -> FiguresOfMerit:
+        """As `fomlearn.figures_of_merit`."""
+        return figures_of_merit(self, X, signal_std, n_replicates=n_replicates)
+
+    @property
+    def lod_interval_(self) -> Array:
+        """As `fomlearn.lod_interval`."""
+        try:
+            return lod_interval(self)
+        except TypeError as error:  # scikit-learn probes attributes with hasattr
+            raise AttributeError(str(error)) from error
+
+
+def _predict_fold(
+    model: Any, X: Any, y: Any, groups: Array | None, train: Array, test: Array
+) -> Linearization:
+    with unchecked():
+        inside = None if groups is None else groups[train]
+        steps, final = split(fit_with_groups(model, take(X, train), take(y, train), inside))
+    return final._linearize(transform(steps, take(X, test)))
+
+
+def make_pipeline(
+    *steps: Any, memory: Any = None, transform_input: Any = None, verbose: bool = False
+) -> Pipeline:
+    """Like scikit-learn's `make_pipeline`, with ``figures_of_merit`` and ``lod_interval_``.
+
+    If a step uses ``y``, as a channel selection does, ``fit`` cross-validates the whole pipeline.
+    If a step keeps only a few mixtures of the channels, as PCA does, samples are checked for
+    outliers before it.
+
+    Examples
+    --------
+    >>> import fomlearn
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> data = fomlearn.datasets.make_spectra(random_state=0)
+    >>> pipe = fomlearn.make_pipeline(StandardScaler(with_std=False), fomlearn.PLSRegressor())
+    >>> pipe.fit(data.X_cal, data.y_cal).lod_interval_.round(3)
+    array([0.008, 0.008])
+    """
+    named = pipeline.make_pipeline(*steps).steps
+    return Pipeline(named, memory=memory, transform_input=transform_input, verbose=verbose)

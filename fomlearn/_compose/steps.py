@@ -1,0 +1,113 @@
+"""What the steps before an estimator do, found by trying them."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from sklearn import config_context, pipeline
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import get_tags
+
+from fomlearn._compose.frames import Columns, framed
+from fomlearn._validation import quietly
+
+_N_TRIAL_SAMPLES = 24
+
+
+def split(model: Any) -> tuple[list[Any], Any]:
+    """The preprocessing steps and the last estimator, through pipelines and fitted searches."""
+    steps: list[Any] = []
+    while True:
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, pipeline.Pipeline):
+            steps += _flattened([step for _, step in model.steps[:-1]])
+            model = model.steps[-1][1]
+        elif hasattr(model, "best_estimator_"):
+            model = model.best_estimator_
+        else:
+            return steps, model
+
+
+def _flattened(steps: list[Any]) -> list[Any]:
+    flat = []
+    for step in steps:
+        if isinstance(step, pipeline.Pipeline):
+            flat += _flattened([inner for _, inner in step.steps])
+        elif step is not None and not isinstance(step, str):
+            flat.append(step)
+    return flat
+
+
+def fit_with_groups(model: Any, X: Any, y: Any, groups: Any) -> Any:
+    """Fit a clone on a copy of X, and hand ``groups`` to every part of it that uses them."""
+    names = [] if groups is None else _group_parameters(model)
+    with config_context(enable_metadata_routing=False):
+        return clone(model).fit(copy.deepcopy(X), y, **dict.fromkeys(names, groups))
+
+
+def _group_parameters(model: Any) -> list[str]:
+    if isinstance(model, pipeline.Pipeline):
+        name, last = model.steps[-1]
+        return [f"{name}__{each}" for each in _group_parameters(last)]
+    if hasattr(model, "refit"):  # a search keeps "groups" for its splitter, and passes the rest on
+        inner = [each for each in _group_parameters(model.estimator) if each != "groups"]
+        return inner + ["groups"] * _takes_groups(model.cv, "split")
+    return ["groups"] * _takes_groups(model, "fit")
+
+
+def _takes_groups(consumer: Any, method: str) -> bool:
+    if not hasattr(consumer, "get_metadata_routing"):
+        return False
+    return bool(consumer.get_metadata_routing().consumes(method, ["groups"]))
+
+
+def uses_y(step: Any, shape: tuple[int, ...]) -> bool:
+    """Whether a fitted step learned from the concentrations. ``shape`` is a guess at its input.
+
+    Its tags may say so, but often do not. So a clone is fitted on two different y.
+    """
+    if isinstance(step, FrozenEstimator) or getattr(step, "_keeps_noise", False):
+        return False
+    if hasattr(step, "score_func") or hasattr(step, "get_support") & hasattr(step, "estimator"):
+        return True  # a selector that ranks channels by y may take long to fit
+    if hasattr(step, "__sklearn_tags__") and get_tags(step).target_tags.required:
+        return True
+    rng, names = np.random.default_rng(0), getattr(step, "feature_names_in_", None)
+    if len(shape) == 1:
+        shape = (getattr(step, "n_features_in_", shape[0]),)
+    X, Y = rng.uniform(1, 2, (_N_TRIAL_SAMPLES, *shape)), rng.uniform(size=(2, _N_TRIAL_SAMPLES))
+    columns = None if names is None else Columns("pandas", list(names))
+
+    def result(y: Any) -> Any:
+        trial = clone(step, safe=False)
+        if hasattr(trial, "get_params"):
+            seeds = [name for name in trial.get_params() if name.endswith("random_state")]
+            trial.set_params(**dict.fromkeys(seeds, 0))
+        trial.fit(framed(X.copy(), columns), y)
+        return np.asarray(trial.transform(framed(X[:2].copy(), columns)), dtype=float)
+
+    def differ(first: Any, second: Any) -> bool:
+        return first.shape != second.shape or not np.allclose(first, second, equal_nan=True)
+
+    try:
+        with quietly(), np.errstate(all="ignore"):
+            first = result(Y[0])
+            return differ(first, result(Y[1])) and not differ(first, result(Y[0]))
+    except Exception:  # the made-up data do not suit the step, so nothing can be learned
+        return False
+
+
+def projects(before: Any, after: Any) -> bool:
+    """Whether a step turned ``before`` into a few mixtures of channels, as PCA does.
+
+    What lies outside those mixtures is lost, and with it the evidence of an unknown compound.
+    Dropping channels does no such harm, since a dropped channel cannot bias a prediction.
+    """
+    try:
+        before, after = (np.asarray(each[:1], dtype=float)[0] for each in (before, after))
+    except (TypeError, ValueError):
+        return False
+    narrower = before.ndim == 1 and 2 * after.size <= before.size
+    return narrower and not np.isin(after, before).all()
