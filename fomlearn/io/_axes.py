@@ -1,6 +1,7 @@
 """Judge whether a line of numbers or labels is an axis."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +13,25 @@ _NUMBER = re.compile(r"((?:^-)?\d+(?:[.,]\d+)?)")
 def is_monotonic(line: Array) -> bool:
     steps = np.diff(line)
     return bool(np.isfinite(line).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def is_ordered(line: Array) -> bool:
+    """Whether a line runs one way, though it may repeat a value."""
+    steps = np.diff(line)
+    return bool(np.isfinite(line).all() and ((steps >= 0).all() or (steps <= 0).all()))
+
+
+def is_rounded(line: Array) -> bool:
+    """Whether a long axis repeats some values because they were written with too few digits."""
+    if len(line) < 50 or not is_ordered(line):
+        return False
+    n_repeats = int((np.diff(line) == 0).sum())
+    return 0 < n_repeats <= 0.6 * len(line) and (n_repeats >= 3 or not is_even(line))
+
+
+def _thinned(values: Array) -> Array:
+    """Enough of the columns of a large table to judge it by."""
+    return values[:, :: 1 + values.size // 200_000]
 
 
 def is_counter(line: Array) -> bool:
@@ -30,6 +50,7 @@ def is_even(line: Array) -> bool:
 
 def is_axis(line: Array, beside: Array) -> bool | None:
     """Whether ``line`` is an axis to the columns ``beside`` it, or a signal. None if unclear."""
+    beside = _thinned(beside)
     known, signal = line[np.isfinite(line)], beside[np.isfinite(beside)]
     if len(known) < 2 or not signal.size:
         return False
@@ -37,6 +58,8 @@ def is_axis(line: Array, beside: Array) -> bool | None:
     whole = bool((known % 1 == 0).all() and (signal % 1 != 0).any() and np.ptp(known) > 0)
     if is_even(line):
         return True if apart or whole or not _resembles(line, beside[:, 0]) else None
+    if len(line) >= 100 and is_rounded(line):
+        return None if is_ordered(beside[:, 0]) or _resembles(line, beside[:, 0]) else True
     if is_monotonic(line):
         return True if apart and len(line) > 2 else None
     return None if apart or whole else False
@@ -50,7 +73,7 @@ def _resembles(line: Array, other: Array) -> bool:
     return bool(np.corrcoef(line[both], other[both])[0, 1] > 0.9)
 
 
-def numbers_in(labels: list[str]) -> Array | None:
+def numbers_in(labels: Sequence[str]) -> Array | None:
     """The one number that varies among labels otherwise alike, such as ``"Ex 220 nm"``."""
     parts = [_NUMBER.split(label) for label in labels]
     if len({len(part) for part in parts}) != 1:
@@ -63,7 +86,7 @@ def numbers_in(labels: list[str]) -> Array | None:
 
 def roughness(values: Array, order: int = 1) -> float:
     """The mean size of the differences down the columns, or NaN if there are none."""
-    steps = abs(np.diff(values, order, axis=0))
+    steps = abs(np.diff(_thinned(values), order, axis=0))
     return float(np.nanmean(steps)) if np.isfinite(steps).any() else np.nan
 
 

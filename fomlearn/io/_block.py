@@ -1,10 +1,11 @@
 """Find the block of numbers among a file's titles and footers."""
 
 import re
-from itertools import groupby
+from itertools import groupby, takewhile
 
 import numpy as np
 
+from fomlearn._validation import listed
 from fomlearn.io._numbers import Row
 
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min|max|sd|count)\W*", re.IGNORECASE)
@@ -29,14 +30,18 @@ def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     n_plain = sum(not row.text[0] for row in full)
     named = n_plain < 2 if width == 2 else 2 * n_plain < len(full)
 
+    settings = _settings(rows, width, named)
+
     def is_data(row: Row) -> bool:
-        if not row.text.any():
+        if row.line in settings:
+            return False
+        if not row.text[0] and not row.text.any():
             return bool(row.n_numbers) or row.width == width
         if width == 1 and row.width <= 2 and _FAILED.fullmatch(row.cells[row.width - 1]):
             return True
         if np.isfinite(row.values[0]) and row.width >= width:
             return True
-        if not row.n_numbers or row.n_numbers < row.text[1:].sum():
+        if not row.n_numbers or row.n_numbers < np.count_nonzero(row.text[1:]):
             return False
         if not row.text[0] or named or _DAMAGED.match(row.cells[0]):
             return True
@@ -73,6 +78,25 @@ def find_block(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     while len(block) > 1 and SUMMARY.fullmatch(block[-1].cells[0]):
         block.pop()
     return above, block
+
+
+def _settings(rows: list[Row], width: int, named: bool) -> set[int]:
+    """The lines above a table that hold the instrument's settings, though they look like data."""
+    if named:
+        return set()
+    # A row of labels over a row of their values, neither shaped like the table below them.
+    for labels, values, below in zip(rows[:20], rows[1:], rows[2:]):
+        sample = "SampleName" in labels.cells[: labels.width]
+        shaped = labels.width == values.width and (sample or values.width != width == below.width)
+        if shaped and not labels.n_numbers and (sample or values.text[1:].any()):
+            return {values.line}
+    # A setting per row, with a value for each scan. Rows of text show where these end.
+    top = [*takewhile(lambda row: row.text[0], rows)]
+    words = [i for i, row in enumerate(top) if not row.n_numbers]
+    if len(top) < 8 or len(words) < 3 or len(top) == len(rows):
+        return set()
+    constant = takewhile(lambda row: len(set(row.cells[1 : row.width])) == 1, top[words[-1] + 1 :])
+    return {row.line for row in [*top[: words[-1]], *(constant if width > 2 else [])]}
 
 
 def _count(run: list[Row]) -> int:
@@ -114,3 +138,12 @@ def _fits_signal(row: Row, block: list[Row]) -> bool:
 
 def _show(row: Row) -> str:
     return repr(" ".join(row.cells[: min(row.width, 4)])[:40])
+
+
+def outside(rows: list[Row], used: list[Row]) -> list[str]:
+    """A note of the lines of a sheet that are no part of its table, if there are any."""
+    inside = {row.line for row in used}
+    runs = [[*run] for within, run in groupby(rows, lambda r: r.line in inside) if not within]
+    spans = [f"{r[0].line}" + (f"-{r[-1].line}" if r[1:] else "") for r in runs]
+    noun = "lines" if sum(map(len, runs)) > 1 else "line"
+    return [f"{noun} {listed(spans)}, outside the table of signals"] if runs else []

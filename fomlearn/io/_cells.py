@@ -3,19 +3,23 @@
 import codecs
 import csv
 import re
-import warnings
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BytesIO
 from pathlib import Path
 
 from fomlearn._optional import require
+from fomlearn._validation import warn
 from fomlearn.exceptions import AmbiguityWarning
-from fomlearn.io._numbers import Row, Stored, is_number, parse_rows
+from fomlearn.io import _bulk
+from fomlearn.io._content import damaged, quoted
+from fomlearn.io._numbers import Row, Stored, cell_parser, is_number, parse_rows
+from fomlearn.io._refusals import refuse_known, unknown_binary
 
-MAX_BYTES = 50_000_000
+_MIN_BULK_BYTES = 300_000
+_MAX_FILE_BYTES = 200_000_000
+_MAX_WORKBOOK_BYTES = 50_000_000  # lower, because a workbook takes far more memory per byte
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,16 +36,42 @@ class Format:
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    sheet: str | int | None = None
+    sheet: str | int | Sequence[str | int] | None = None
     lines: tuple[int, int | None] | None = None
     na_values: str | Collection[str] = ()
-    max_bytes: int = MAX_BYTES
+    max_bytes: int | None = None
+    signal: str | Sequence[str] | None = None
+    samples_in: str | None = None
+    header: bool | None = None
+    index: bool | None = None
+    #: Whether the caller wants matrices or spectra. None takes whichever the file holds.
+    matrices: bool | None = False
+    #: Whether the file must hold the concentrations as well as the signals.
+    with_concentrations: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.', ',' or None, got {self.decimal!r}.")
         if self.sep is not None and len(self.sep) != 1:
             raise ValueError(f"sep must be one character (' ' for any spaces), got {self.sep!r}.")
+        if self.samples_in not in (None, "rows", "columns"):
+            raise ValueError(
+                f"samples_in must be 'rows', 'columns' or None, got {self.samples_in!r}."
+            )
+
+    @property
+    def max_file_bytes(self) -> int:
+        return _MAX_FILE_BYTES if self.max_bytes is None else self.max_bytes
+
+    @property
+    def signals(self) -> list[str]:
+        return as_texts(() if self.signal is None else self.signal)
+
+
+def as_texts(items: object) -> list[str]:
+    """One text or number, or several, as a list of texts."""
+    several = isinstance(items, Collection) and not isinstance(items, str)
+    return [str(item) for item in (items if several else [items])]  # type: ignore[attr-defined]
 
 
 @dataclass
@@ -51,21 +81,21 @@ class Sheet:
     rows: list[Row]
     sep: str | None = None
     guessed_encoding: bool = False
+    name: str | None = None  # within a workbook
 
     def check_names(self, names: Collection[str], path: Path) -> None:
         """Warn of names that depend on a guessed code page. Numbers never do."""
         doubtful = [name for name in names if not name.isascii()]
         if self.guessed_encoding and doubtful:
-            warnings.warn(
+            warn(
                 f"{path}: not Unicode, so it was read as Windows-1252. If {doubtful[0]!r} is "
                 "misspelt, pass encoding=, such as 'cp1250' or 'shift_jis'.",
                 AmbiguityWarning,
-                stacklevel=4,
             )
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put the file's name before the message of any ``ValueError``."""
     try:
         yield
@@ -73,50 +103,97 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def read_sheet(path: Path, form: Format) -> Sheet:
-    """Read the non-empty rows of a file. Its content, not its suffix, decides the type."""
-    _check_size(path.stat().st_size, form, "the file has")
-    raw = path.read_bytes()
+def read_sheets(path: Path, form: Format) -> tuple[list[Sheet], list[str]]:
+    """The sheets of a file that hold numbers or that were asked for, and the names of the rest.
+
+    A text file counts as one sheet. The content, not the suffix, decides the type.
+    """
+    with path.open("rb") as file:
+        start = file.read(2000)
+    refuse_known(start, path)
+    check_size(path.stat().st_size, form.max_file_bytes, "the file has")
     first, last = form.lines or (1, None)
-    sep, guessed = None, False
-    if raw.startswith(b"PK\x03\x04"):
-        lines = dict(enumerate(_read_workbook(raw, form)[first - 1 : last], first))
-    else:
-        text, guessed = _decode(raw, form.encoding)
-        texts = re.split(r"\r\n|\r|\n", text)[first - 1 : last]
-        sep = form.sep or _detect_sep(texts, form.decimal)
-        lines = {first + i: cells for i, cells in _split(texts, sep).items()}
+    na_values = as_texts(form.na_values)
+    if start.startswith(b"PK\x03\x04"):
+        grids, others = _read_workbook(path, form)
+        sheets = []
+        for name, grid in grids.items():
+            lines = _trimmed(dict(enumerate(grid[first - 1 : last], first)))
+            sheets.append(Sheet(parse_rows(lines, None, form.decimal, na_values), name=name))
+        return sheets, others
+    texts, guessed = read_lines(path, form.encoding)
+    texts = texts[first - 1 : last]
+    sep = form.sep or _detect_sep(texts, form.decimal)
+    aside = _bulk.set_aside(texts, sep) if sum(map(len, texts)) > _MIN_BULK_BYTES else {}
+    lines = {first + i: cells for i, cells in _split(texts, sep).items() if any(cells)}
+    lines = lines if aside else _trimmed(lines)
+    parse, decimal = cell_parser([*lines.values()], sep, form.decimal, na_values)
+    rows = [parse(line, cells) for line, cells in lines.items()]
+    if aside:
+        start = first + min(aside)
+        model = max([r for r in rows if r.line < start][-5:][::-1], key=lambda r: len(r.cells))
+        rows += _bulk.Parser(sep, decimal, na_values, parse, model).parse(aside, first)
+    return [Sheet(sorted(rows, key=lambda row: row.line), sep, guessed)], []
+
+
+def _trimmed(lines: dict[int, list[str]]) -> dict[int, list[str]]:
+    """The lines without those that are empty, and without empty columns on the left."""
     lines = {line: cells for line, cells in lines.items() if any(cells)}
     while lines and not any(cells[0] for cells in lines.values()):
         lines = {line: cells[1:] for line, cells in lines.items()}
-    na_values = [form.na_values] if isinstance(form.na_values, str) else form.na_values
-    return Sheet(parse_rows(lines, sep, form.decimal, [*map(str, na_values)]), sep, guessed)
+    return lines
 
 
-def _check_size(size: int, form: Format, subject: str) -> None:
-    if size > form.max_bytes:
+def check_size(size: int, limit: int, subject: str) -> None:
+    if size > limit:
         raise ValueError(
-            f"{subject} {size:,} bytes, more than the limit of {form.max_bytes:,}. "
+            f"{subject} {size:,} bytes, more than the limit of {limit:,}. "
             "Raise max_bytes= to read it."
         )
 
 
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    encoding = encoding or next((name for bom, name in _BOMS.items() if raw.startswith(bom)), None)
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if encoding is None and abs(even - odd) > len(raw[:2000]) / 8:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+def guess_encoding(start: bytes) -> str | None:
+    """The kind of UTF-16 or UTF-32 that the first bytes of a file show, if any."""
+    for bom, name in _BOMS.items():
+        if start.startswith(bom):
+            return name
+    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
+    if abs(even - odd) > len(start[:2000]) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
+    """The lines of a text file, and whether its code page is a guess."""
+
+    def read(encoding: str, errors: str = "strict") -> list[str]:
+        with path.open(encoding=encoding, errors=errors) as file:
+            return [text.removesuffix("\n").replace("\ufeff", "") for text in file]
+
+    with path.open("rb") as file:
+        start = file.read(2000)
+    known = encoding or guess_encoding(start)
     try:
-        text, guessed = raw.decode(encoding or "utf-8"), False
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"not valid {encoding} ({error.reason}). Pass encoding=.") from None
-        text, guessed = raw.decode("cp1252", errors="replace"), True
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
-    if "\0" in text:
-        raise ValueError("neither text nor an xlsx workbook. Export it as CSV or xlsx.")
-    return text, guessed
+        texts, guessed = read(known or "utf-8"), False
+    except UnicodeError as error:
+        if encoding or start.startswith(tuple(_BOMS)):
+            raise ValueError(f"not valid {known} ({error}). Pass encoding=.") from None
+        if known:
+            raise unknown_binary(path) from None
+        texts, guessed = read("cp1252", "replace"), True
+    if texts:
+        texts[-1] = texts[-1].rstrip("\0\x1a")
+    for i, text in enumerate(texts):
+        if "\0" in text:
+            # Programs pad a field of text with zero bytes. Among numbers they are damage.
+            texts[i] = text.replace("\0", "")
+            if not re.match(r"\W*[^\W\d]{2}", text) or re.search(r"[\x01-\x08\x0e-\x19]", text):
+                if i > 10:
+                    raise damaged(f"line {i + 1} holds zero bytes")
+                raise unknown_binary(path)
+            if re.search(r"\0[^\0]*\d", text):
+                raise damaged(f"line {i + 1} holds zero bytes")
+    return texts, guessed
 
 
 def _split(texts: list[str], sep: str) -> dict[int, list[str]]:
@@ -139,8 +216,10 @@ def _split(texts: list[str], sep: str) -> dict[int, list[str]]:
 
 def _detect_sep(texts: list[str], decimal: str | None) -> str:
     """The separator that leaves most digits in cells that are numbers."""
-    texts = sorted((text for text in texts if text.strip()), key=_count_digits, reverse=True)
-    sample = [text[:1000] for text in texts[:50]]
+    texts = [text for text in texts if text.strip()]
+    sample = [text[:1000] for text in texts[:: 1 + len(texts) // 200]]
+    sample = sorted(sample, key=_count_digits, reverse=True)[:50]
+    sample = sample[: 1 + 10_000 // len(sample[0])] if sample else []
 
     def score(sep: str) -> int:
         total = 0
@@ -173,41 +252,56 @@ def _count_digits(text: str) -> int:
     return sum(map(text.count, "0123456789"))
 
 
-def _read_workbook(raw: bytes, form: Format) -> list[list[str]]:
+def _read_workbook(path: Path, form: Format) -> tuple[dict[str, list[list[str]]], list[str]]:
     pd = require("pandas", "io")
     require("openpyxl", "io")
     try:
-        _check_unpacked_size(raw, form)
-        frames = pd.read_excel(
-            BytesIO(raw),
-            sheet_name=form.sheet,
-            engine="openpyxl",
-            header=None,
-            dtype=object,
-            na_filter=False,
-        )
+        _check_workbook(path, _MAX_WORKBOOK_BYTES if form.max_bytes is None else form.max_bytes)
+        with path.open("rb") as file, pd.ExcelFile(file, engine="openpyxl") as book:
+            names = book.sheet_names
+            frames = {
+                name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
+                for name in (names if form.sheet is None else _sheet_names(names, form.sheet))
+            }
     except (ValueError, MemoryError):
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
         raise ValueError(f"not a readable xlsx workbook ({error}).") from None
-    sheets = {
+    grids = {
         name: [[to_cell(value) for value in row] for row in frame.to_numpy().tolist()]
-        for name, frame in (frames if form.sheet is None else {form.sheet: frames}).items()
+        for name, frame in frames.items()
     }
-    filled = [
-        name
-        for name, rows in sheets.items()
-        if sum(any(map(is_number, row)) for row in rows) > 1 or len(sheets) == 1
-    ]
-    if len(filled) > 1:
-        raise ValueError(f"the sheets {filled} all hold numbers. Choose one with sheet=.")
-    return sheets[filled[0]] if filled else []
+    if form.sheet is not None or len(grids) == 1:
+        return grids, []
+    counts = {name: sum(any(map(is_number, row)) for row in rows) for name, rows in grids.items()}
+    filled = [name for name in grids if counts[name] > 1] or [max(grids, key=counts.__getitem__)]
+    return {n: grids[n] for n in filled}, [n for n in grids if n not in filled and grids[n]]
 
 
-def _check_unpacked_size(raw: bytes, form: Format) -> None:
+def _sheet_names(names: list[str], wanted: str | int | Sequence[str | int]) -> list[str]:
+    chosen = []
+    for sheet in (
+        wanted if isinstance(wanted, Collection) and not isinstance(wanted, str) else [wanted]
+    ):
+        if sheet not in names and sheet not in range(-len(names), len(names)):
+            raise ValueError(f"the workbook has no sheet {sheet!r}, only {quoted(names, 12)}.")
+        chosen.append(sheet if isinstance(sheet, str) else names[sheet])
+    if not chosen:
+        raise ValueError("sheet= is an empty list. Name some sheets, or leave it out.")
+    return chosen
+
+
+def _check_workbook(path: Path, limit: int) -> None:
     """Refuse a small workbook that is huge once unpacked, or once its gaps are filled in."""
-    with zipfile.ZipFile(BytesIO(raw)) as archive:
-        _check_size(sum(i.file_size for i in archive.infolist()), form, "the workbook unpacks to")
+    with zipfile.ZipFile(path) as archive:
+        check_size(sum(i.file_size for i in archive.infolist()), limit, "the workbook unpacks to")
+        if "xl/workbook.bin" in archive.namelist():
+            raise ValueError("this is a binary Excel workbook (.xlsb). Save it as xlsx or CSV.")
+        if not any(member.startswith("xl/") for member in archive.namelist()):
+            raise ValueError(
+                "this is a zip archive, not an xlsx workbook. Unpack it, or export the data from "
+                "the instrument's program as CSV."
+            )
         n_cells = 0
         for member in archive.namelist():
             xml = archive.read(member)
@@ -218,11 +312,11 @@ def _check_unpacked_size(raw: bytes, form: Format) -> None:
                 default=0,
             )
             n_cells += width * max(map(int, rows), default=0)
-    _check_size(8 * n_cells, form, "the cells that the workbook spans would take")
+    check_size(8 * n_cells, limit, "the cells that the workbook spans would take")
 
 
 def to_cell(value: object) -> str:
     """The text of a value from a workbook or a DataFrame."""
     if isinstance(value, int | float) and not isinstance(value, bool) and value - value == 0:
         return Stored(value)
-    return str(value).strip()
+    return str(value).strip().removesuffix(" 00:00:00")  # a date has no time of day

@@ -1,71 +1,209 @@
-"""Expand a file, a folder, a pattern or a list into the files to read."""
+"""Expand a file, a folder, a pattern or a list into the files to read, and name them."""
 
 import glob
 import os
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from fomlearn.io._cells import Format, read_sheet
-from fomlearn.io._numbers import is_number
+from fomlearn._validation import warn
+from fomlearn.exceptions import AmbiguityWarning
+from fomlearn.io._cells import Format, naming, read_sheets
+from fomlearn.io._content import quoted
+from fomlearn.io._formats import recognise
+from fomlearn.io._names import name_key, split_replicate
+from fomlearn.io._numbers import Row, is_number
+from fomlearn.io._refusals import refuse_known
 
 StrPath = str | os.PathLike[str]
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn", ".xlsx")
+_INSTRUMENTS = (".arw", ".ttt", ".trt", ".tat", ".dpt", ".xy", ".jdx", ".dx", ".spc", ".cdf", ".uv")
+_DETECTOR = re.compile(r"(dad|mwd|vwd|fld|fid|tcd|rid|signal)\d*[a-h]?", re.IGNORECASE)
 _MAX_TABLE_BYTES = 1_000_000
 
 
-def list_files(paths: StrPath | Iterable[StrPath]) -> tuple[list[Path], bool]:
-    """The files, and whether they were found by a search rather than named one by one."""
+@dataclass
+class Listing:
+    """The files that hold signals, and those that were passed over."""
+
+    files: list[Path]
+    searched: bool = False  # found in a folder or by a pattern, rather than named one by one
+    sample_sheets: list[Path] = field(default_factory=list)
+    others: list[Path] = field(default_factory=list)
+
+
+def list_files(paths: StrPath | Iterable[StrPath], sample_sheet: Path | None = None) -> Listing:
     if not isinstance(paths, str | os.PathLike):
         files = [Path(path).expanduser() for path in paths]
         if not files:
             raise ValueError("The list of files is empty.")
-        return files, False
+        return Listing([_run_file(file) if file.is_dir() else file for file in files])
     path = Path(paths).expanduser()
     if path.is_file():
-        return [path], False
+        return Listing([path])
+    if path.is_dir() and _is_run(path):
+        return Listing([_run_file(path)])
+    found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))
+    entries = sorted(filter(_is_visible, found), key=_natural_order)
+    files = [entry for entry in entries if entry.is_file()]
+    runs = [entry for entry in entries if entry.is_dir() and _is_run(entry)]
+    names = [*files, *(entry for entry in entries if entry.is_dir())]
+    sheets = [
+        file
+        for file in files
+        if (sample_sheet and file.samefile(sample_sheet))
+        or ((file.suffix.lower() in _TABLES or not path.is_dir()) and _is_sample_sheet(file, names))
+    ]
+    files = [file for file in files if file not in sheets]
     if path.is_dir():
-        files = [file for file in path.iterdir() if file.suffix.lower() in SUFFIXES]
-        problem = f"{path} holds no file ending in {', '.join(SUFFIXES)}."
+        chosen = _choose(files, runs) or [*map(_run_file, runs)] or _in_subfolders(entries)
     else:
-        files = [Path(file) for file in glob.glob(str(path), recursive=True)]
-        problem = f"No file matches {path}."
-    files = [file for file in files if file.is_file() and not file.name.startswith((".", "~$"))]
-    if not files:
-        raise FileNotFoundError(problem)
-    return sorted(files, key=_natural_order), True
+        chosen = files or [*map(_run_file, runs)]
+    if not chosen:
+        for file in files:
+            with naming(file), file.open("rb") as stream:
+                refuse_known(stream.read(2000), file)
+        if sheets:
+            raise ValueError(f"{path} holds only tables that list other files.")
+        raise FileNotFoundError(
+            f"{path} holds no file ending in {', '.join(_TABLES)}, and none in an instrument "
+            "format that fomlearn reads. To read text files with another ending, give a pattern "
+            f"such as '{path.name}/*{files[0].suffix if files else '.abc'}'."
+            if path.is_dir()
+            else f"No file matches {path}."
+        )
+    used = {*chosen, *(file.parent for file in chosen), *sheets}
+    return Listing(chosen, True, sheets, [entry for entry in entries if entry not in used])
 
 
-def _natural_order(path: Path) -> tuple[list[int | str], Path]:
-    parts = re.split(r"(\d+)", str(path.with_suffix("")).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path
+def _is_visible(path: Path) -> bool:
+    return not path.name.startswith((".", "~$"))
 
 
-def name_key(name: str) -> str:
-    """A sample name without what spreadsheets and file systems do to it."""
-    key = " ".join(unicodedata.normalize("NFC", name).casefold().split())
-    if key.endswith(SUFFIXES):
-        key = key.rpartition(".")[0]
-    return str(int(key.partition(".")[0])) if re.fullmatch(r"\d+(\.0)?", key) else key
+def _is_run(folder: Path) -> bool:
+    return folder.suffix.lower() == ".d"
 
 
-def is_sample_table(path: Path, files: list[Path]) -> bool:
-    """Whether a file is a table about the files beside it, such as their concentrations."""
-    try:  # the options that suit the instrument's files need not suit this one
-        form = Format(decimal=".", lines=(1, 5 * len(files) + 20), max_bytes=_MAX_TABLE_BYTES)
-        rows = [row for row in read_sheet(path, form).rows if row.width > 1]
+def _natural_order(path: Path) -> tuple[list[int | str], list[int | str]]:
+    def parts(text: str) -> list[int | str]:
+        pieces = re.split(r"(\d+)", text.casefold())
+        return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
+
+    return parts(str(path.with_suffix(""))), parts(path.suffix)
+
+
+def _choose(files: list[Path], runs: list[Path]) -> list[Path]:
+    """The files of a folder to read. Exported tables go before the instrument's own files."""
+    tables = [file for file in files if file.suffix.lower() in _TABLES]
+    own = [
+        f for f in files if f not in tables and (f.suffix.lower() in _INSTRUMENTS or recognise(f))
+    ]
+    if not own and not runs:
+        return tables
+    tables = [file for file in tables if _has_numbers(file)]
+    if not tables:
+        return own
+    exported = {file.stem.casefold() for file in tables}
+    if lone := [file.name for file in own + runs if file.stem.casefold() not in exported]:
+        warn(
+            f"{tables[0].parent}: read the exported tables and left out {quoted(lone)}. To read "
+            "those, give a list of files or a pattern.",
+            AmbiguityWarning,
+        )
+    return tables
+
+
+def _run_file(folder: Path) -> Path:
+    """The one file of signals in a folder that holds a single run, such as ``std1.D``."""
+    files = sorted(file for file in folder.iterdir() if file.is_file() and _is_visible(file))
+    tables = [file for file in files if file.suffix.lower() in _TABLES and _has_numbers(file)]
+    own = [file for file in files if recognise(file)]
+    found = [file for file in tables if _DETECTOR.fullmatch(file.stem)] or own
+    found = found or [file for file in tables if not file.stem.lower().startswith("report")]
+    if len(found) != 1:
+        names = [file.name for file in found or files]
+        problem = "several files of signals" if found else "no file of signals that fomlearn reads"
+        remedy = "Export the run as CSV or ANDI netCDF."
+        if found:
+            remedy = f"Choose one with a pattern such as '*{folder.suffix}/{names[0]}'."
+        raise ValueError(f"{folder} holds {problem} ({quoted(names)}). {remedy}")
+    return found[0]
+
+
+def _in_subfolders(entries: list[Path]) -> list[Path]:
+    """The file of each subfolder, if each has the same one, as when a folder is a run."""
+    folders = [entry for entry in entries if entry.is_dir()]
+    try:
+        files = [_run_file(folder) for folder in folders]
     except ValueError:
-        return False
-    stems = {name_key(file.stem) for file in files if file != path}
+        return []
+    return files if len({file.name for file in files}) == 1 else []
+
+
+def file_labels(files: list[Path]) -> list[str]:
+    """A name for each file's sample: the file's own, or its folder's where that is what differs."""
+    stems = Counter(file.stem for file in set(files))
+    folders = Counter(file.parent for file in set(files))
+    names = Counter(file.name for file in set(files))
+    labels = []
+    for file in files:
+        folder = file.absolute().parent
+        run = folder.stem if _is_run(folder) else folder.name
+        if folders[file.parent] == 1 and (
+            names[file.name] == len(set(files)) > 1 or _is_run(folder)
+        ):
+            labels.append(run)
+        elif names[file.name] > 1:
+            labels.append(f"{run}/{file.stem}")
+        elif stems[file.stem] > 1 or not re.fullmatch(r"\.(\d+|[A-Za-z]\w*)|", file.suffix):
+            labels.append(file.name)
+        else:
+            labels.append(file.stem)
+    return labels
+
+
+def _first_rows(path: Path, n_lines: int) -> list[Row] | None:
+    """The first rows of a small table, or None for any other file."""
+    try:  # the options that suit the instrument's files need not suit this one
+        if recognise(path):
+            return None
+        form = Format(decimal=".", lines=(1, n_lines), max_bytes=_MAX_TABLE_BYTES)
+        return [row for sheet in read_sheets(path, form)[0] for row in sheet.rows]
+    except ValueError:
+        return None
+
+
+def _has_numbers(path: Path) -> bool:
+    """Whether a text file could hold signals, unlike a note or a log."""
+    rows = _first_rows(path, 2000)
+    if rows is None:
+        return True
+    counts = [sum(map(is_number, row.cells[:20])) for row in rows]
+    return sum(n for n, row in zip(counts, rows) if 2 * n >= min(row.width, 20)) >= 6
+
+
+def _is_sample_sheet(path: Path, entries: list[Path]) -> bool:
+    """Whether a file is a table about the files beside it, such as their concentrations."""
+    rows = _first_rows(path, 5 * len(entries) + 20)
+    return lists_names(rows or [], [entry.stem for entry in entries if entry != path], path.stem)
+
+
+def lists_names(rows: list[Row], names: list[str], own_name: str) -> bool:
+    """Whether a table has a column that lists some of these names of samples."""
+    rows = [row for row in rows if row.width > 1]
+    keys = {name_key(name) for name in names}
+    known = keys | {parts[0] for key in keys if (parts := split_replicate(key))}
     for column in range(min(4, max((row.width for row in rows), default=0))):
         cells = [row.cells[column] for row in rows if row.width > column]
-        hits = [cell for cell in cells if name_key(cell) in stems]
-        if len({name_key(cell) for cell in hits if not is_number(cell)}) >= 2:
+        hits = [cell for cell in cells if name_key(cell) in keys]
+        words = {name_key(cell) for cell in cells if name_key(cell) in known} - {"sample"}
+        if len({word for word in words if not is_number(word)}) >= 2:
             return True
         # Numbered files: an axis may pass through their numbers too, but goes beyond them.
         numbered = 2 <= len(hits) == sum(map(is_number, cells)) and column == 0
-        if numbered and not rows[0].n_numbers and not name_key(path.stem).isdecimal():
+        if numbered and not rows[0].n_numbers and not name_key(own_name).isdecimal():
             return True
     return False

@@ -1,14 +1,24 @@
 """Separate a block of numbers from the axes and names along its edges."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fomlearn._typing import Array
-from fomlearn.io._axes import is_axis, is_counter, is_even, is_monotonic, numbers_in
+from fomlearn.io._axes import (
+    is_axis,
+    is_counter,
+    is_even,
+    is_monotonic,
+    is_ordered,
+    is_rounded,
+    numbers_in,
+)
 from fomlearn.io._block import LINES_HINT, find_block
 from fomlearn.io._cells import Sheet
-from fomlearn.io._numbers import Row
+from fomlearn.io._labels import DESCRIPTIVE, meaning
+from fomlearn.io._numbers import Row, is_number
 
 
 @dataclass
@@ -31,20 +41,20 @@ class Edge:
         axis = self.values if numbers.all() else numbers_in(self.labels)
         if axis is not None and not numbers.any() and is_counter(axis):
             return None  # V1, V2, ...
-        if axis is None or is_monotonic(axis):
+        if axis is None or is_monotonic(axis) or is_rounded(axis):
             return axis
         unique, counts = np.unique(axis, return_counts=True)
         if counts.max() > 1:
             raise ValueError(
                 f"the axis in the {self.kind} repeats {unique[counts.argmax()]:g}. Mend the file, "
-                f"or pass {self.kind}=False if these numbers are signals."
+                "so that each spectrum has one value at each point."
             )
         if not self.stated:
             steps = np.sign(np.diff(axis))
             turn = axis[np.argmax(steps != steps[0])]
             raise ValueError(
                 f"the axis in the {self.kind} is out of order at {turn:g}. Pass {self.kind}=True "
-                f"to sort it, or {self.kind}=False if these numbers are signals."
+                "to sort it, or mend the file if that point is mistyped."
             )
         return axis
 
@@ -61,22 +71,48 @@ class Table:
     header: Edge | None
     index: Edge | None
     paired: bool = False
+    head: Row | None = None
+    above: list[Row] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # the labels of columns of remarks
+
+    @property
+    def corner(self) -> str:
+        """The label above the index."""
+        return self.head.cells[0] if self.head and self.index else ""
+
+    def column(self, position: int) -> Array:
+        return np.array([row.values[self.columns[position]] for row in self.rows])
 
     def values(self, strict: bool = True) -> Array:
         """The signals. Text among them is an error, or NaN if not ``strict``."""
-        for row in self.rows:
-            if strict and (text := row.text[self.columns]).any():
-                column = self.columns[text.argmax()]
-                raise ValueError(
-                    f"line {row.line}, column {column + 1} holds {row.cells[column][:40]!r}, "
-                    "which is not a number here. If it marks a missing value, list it in "
-                    "na_values=; if it is a number, pass decimal= or sep=."
-                )
-        return np.array([row.values[self.columns] for row in self.rows])
+        values = np.empty((len(self.rows), len(self.columns)))
+        at = _as_slice(self.columns)
+        for i, row in enumerate(self.rows):
+            values[i] = row.values[at]
+            if strict and np.count_nonzero(text := row.text[at]):
+                raise not_a_number(row, self.columns[text.argmax()])
+        return values
 
     def take(self, keep: Array) -> "Table":
         header = self.header and self.header.take(keep)
         return replace(self, columns=self.columns[keep], header=header)
+
+
+def _as_slice(columns: Array) -> Array | slice:
+    """Neighbouring columns as a slice, which is much faster to take from each row."""
+    neighbours = len(columns) and (np.diff(columns) == 1).all()
+    return slice(columns[0], columns[-1] + 1) if neighbours else columns
+
+
+def not_a_number(row: Row, column: int) -> ValueError:
+    cell = row.cells[column]
+    advice = "If it marks a missing value, list it in na_values=. Otherwise mend the file."
+    if is_number(cell) or re.fullmatch(r"[\d.,eE+-]+([\s;|,]+[\d.,eE+-]+)+", cell):
+        advice = "If the file was written with other marks, pass decimal= or sep=."
+    return ValueError(
+        f"line {row.line}, column {column + 1} holds {cell[:40]!r}, which is not a number here. "
+        + advice
+    )
 
 
 def find_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
@@ -120,18 +156,21 @@ def find_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
         )
     if has_index and not (rows[0].n_numbers or rows[0].text.any()):
         rows, grid = rows[1:], grid[1:]  # dashes in place of units
-    table = Table(rows, columns, None, None, paired)
+    table = Table(rows, columns, None, None, paired, head, above)
+    filled = np.r_[np.isfinite(grid).any(axis=0), np.zeros(width - grid.shape[1], bool)][columns]
     if has_index:
         table.index = Edge("index", [row.cells[0] for row in rows], grid[:, 0], index is True)
     if head is not None:
         at = columns - 1 if paired and not any(head.cells[1:width:2]) else columns
-        table.header = Edge("header", [head.cells[i] for i in at], head.values[at], header is True)
-        filled = np.isfinite(table.values(strict=False)).sum(axis=0) > 0
+        table.header = Edge(
+            "header", [head.cells[int(i)] for i in at], head.values[at], header is True
+        )
         keep = filled | np.array(table.header.labels, bool)  # not a spacer
         if not filled[-1] and head.text[at[-1]] and any(row.text[columns[-1]] for row in rows):
-            keep[-1] = False  # remarks
+            keep[-1] = False
+            table.remarks = table.header.labels[-1:]
         table = table.take(np.flatnonzero(keep))
-    if not np.isfinite(table.values(strict=False)).any():
+    if not filled.any():
         raise ValueError("found axes or names, but no signals.")
     return table
 
@@ -143,10 +182,18 @@ def _starts_with_header(rows: list[Row], above: list[Row], header: bool | None) 
     top, side = first.values[1:width], np.array([row.values[0] for row in body])
     if min(len(row.cells) for row in body) < width:
         return False  # for _check_lengths to report
-    grid = np.array([row.values[1 : len(top) + 1] for row in body])
+    step = 1 + len(body) * width // 500_000  # some of the rows are enough to judge by
+    grid = np.array([row.values[1 : len(top) + 1] for row in body[::step]])
     verdict = is_axis(top, grid.T)
     cornered = bool(np.isnan(first.values[0]))
     last = above[-1] if above else None
+    if (
+        last
+        and last.width >= width - 1
+        and not header
+        and meaning(first.cells[0]) == "concentration"
+    ):
+        return False  # a row of concentrations under the names
     if last and last.width >= width and (last.text[1:width].all() or (header and width == 2)):
         return bool(verdict and cornered)  # else that row is the header
     if header:
@@ -159,7 +206,7 @@ def _starts_with_header(rows: list[Row], above: list[Row], header: bool | None) 
         verdict = None  # or a name among numbered samples
     elif not first.cells[0] and (is_monotonic(side) or all(row.text[0] for row in body)):
         return True
-    elif verdict is None and not cornered and is_axis(side, grid) and len(side) > 1:
+    elif verdict is None and not cornered and is_axis(side[::step], grid) and len(side) > 1:
         # An axis down the side leaves no doubt, if its first point is in this row.
         verdict = False if _continues(np.r_[first.values[0], side]) else None
     elif verdict is None and not cornered and len(top) == 2 and not is_monotonic(first.values):
@@ -182,6 +229,11 @@ def _header_above(
     above: list[Row], rows: list[Row], width: int, paired: bool, sep: str | None
 ) -> Row | None:
     """The row that labels the columns, from among the last few above the numbers."""
+    names = [row for row in above if row.cells[0] == "Labels" and row.width == width]
+    if names:  # Edinburgh Instruments, which puts many rows of settings below them
+        fixed = [row for row in above if row.cells[0] == "Fixed/Offset" and row.width == width]
+        scanned = fixed and width > 2 and is_monotonic(fixed[0].values[1:width])
+        return fixed[0] if scanned and numbers_in(names[0].cells[1:width]) is None else names[0]
     labelled = []
     for row in above[:-7:-1]:
         if row.width >= max(2, width - 1) or (row is above[-1] and width == 1 == row.width):
@@ -267,7 +319,11 @@ def _has_index(head: Row | None, rows: list[Row], grid: Array) -> bool:
         verdict = None  # perhaps the number of a lone sample
     if head is not None:
         top = head.values[: grid.shape[1]]
-        if not head.cells[0] or (head.text[0] and 2 * head.n_numbers > head.width):
+        if not head.cells[0] or meaning(head.cells[0]) in DESCRIPTIVE:
+            return True
+        if meaning(head.cells[0]) == "axis" and is_ordered(grid[:, 0]):
+            return True
+        if head.text[0] and 2 * head.n_numbers > head.width:
             return True
         if not verdict and head.text[0] and numbers_in(head.cells[: head.width]) is not None:
             return False  # its label is one of a series

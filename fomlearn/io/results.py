@@ -1,0 +1,217 @@
+"""What the readers return."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from fomlearn._optional import require
+from fomlearn._typing import Array
+from fomlearn._validation import listed
+
+__all__ = ["Runs", "SampleSet", "Signals"]
+
+_ROLES = ("standard", "blank", "validation", "unknown")
+
+
+class Runs(list[Array]):
+    """A list of matrices that, like an array, also takes a mask or a list of positions."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if np.ndim(key) == 0:
+            return super().__getitem__(key)
+        return Runs(self[i] for i in np.arange(len(self))[np.asarray(key)])
+
+
+class Signals(Bunch):
+    """The signals that a reader found, with an account of what it left out.
+
+    Print it for a summary. ``numpy.asarray`` turns it into its ``data``.
+
+    Attributes
+    ----------
+    data : ndarray, or list of ndarray
+        The signals, with the samples first. Matrices whose run lengths differ come as a list.
+    axes : tuple of ndarray or None
+        An ascending axis for each direction of a sample, or None where the files have none.
+    names : list of str
+        The name of each sample.
+    files : list of pathlib.Path
+        The file that each sample came from.
+    unit : str or None
+        The unit or scale of the signals, such as ``"absorbance"``, if the files state it.
+    axis_units : tuple of str or None
+        The unit of each axis, if the files state it.
+    columns : dict of ndarray
+        The columns that stood beside the signals, such as a concentration, by their labels.
+    left_out : list of str
+        Whatever the files or their folder hold that is not in ``data``.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of ``data``. Of runs that differ in length, it gives the longest."""
+        return _shape(self["data"])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return _as_array(self["data"], dtype, copy, "data")
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, np.ndarray | list | tuple):  # as cross-validation takes its samples
+            return self["data"][key]
+        return super().__getitem__(key)
+
+    def __repr__(self) -> str:
+        lines = [f"Samples ({self.shape[0]}): {listed(self.names, 5)}"]
+        return "\n".join(lines + _summary(self.shape, self.axes, self.axis_units, self.unit, self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SampleSet:
+    """Signals together with their sample sheet, as :func:`read_samples` returns them.
+
+    It has one entry per reading, which is one measurement of one solution. Indexing it with a
+    mask, a slice or a list of positions gives a smaller set.
+
+    Attributes
+    ----------
+    X : ndarray, or list of ndarray
+        The signals, with the readings first.
+    y : pandas.DataFrame
+        A column of concentrations per analyte, indexed by name, with NaN where none is known.
+        The concentration of a diluted sample is that before its dilution.
+    groups : ndarray of str
+        A label that the replicate readings of one solution share.
+    roles : ndarray of str
+        ``"standard"``, ``"blank"``, ``"validation"`` or ``"unknown"``.
+    day : ndarray of str, or None
+        The day or series of each reading, if the sheet gives them.
+    dilution : ndarray of float
+        The factor that turns a measured concentration into that of the original sample.
+    censored : pandas.DataFrame
+        Shaped like ``y``. It holds the sheet's text, such as ``"<LOD"``, where the sheet gave a
+        bound in place of a concentration, and ``""`` elsewhere.
+    units : dict
+        The unit of each analyte, or None if the sheet states none.
+    files : list of pathlib.Path
+        The file that each reading came from.
+    sheet_file : pathlib.Path or None
+        The file of the sample sheet, or None if that was a DataFrame or stood beside the signals.
+    axes, axis_units, signal_unit, left_out
+        As ``axes``, ``axis_units``, ``unit`` and ``left_out`` of :class:`Signals`.
+    """
+
+    X: Any
+    y: Any
+    groups: Array
+    roles: Array
+    day: Array | None
+    dilution: Array
+    censored: Any
+    units: dict[str, str | None]
+    files: list[Path]
+    sheet_file: Path | None
+    axes: tuple[Array | None, ...]
+    axis_units: tuple[str | None, ...]
+    signal_unit: str | None
+    left_out: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each reading."""
+        return list(self.y.index)
+
+    @property
+    def sources(self) -> list[Path]:
+        """Each file that these readings and their sample sheet came from, once."""
+        return list(dict.fromkeys(filter(None, [*self.files, self.sheet_file])))
+
+    @property
+    def standards(self) -> "SampleSet":
+        """The readings to calibrate with."""
+        return self.select("standard")
+
+    @property
+    def blanks(self) -> "SampleSet":
+        """The readings whose role is blank."""
+        return self.select("blank")
+
+    @property
+    def samples(self) -> "SampleSet":
+        """The readings to report: validation samples and unknowns."""
+        return self.select("validation", "unknown")
+
+    def select(self, *roles: str) -> "SampleSet":
+        """The readings that have any of these roles, in their original order."""
+        if odd := [role for role in roles if role not in _ROLES]:
+            raise ValueError(f"There is no role {odd[0]!r}. The roles are {listed(_ROLES)}.")
+        return self[np.isin(self.roles, roles)]
+
+    def to_frame(self) -> Any:
+        """The sample sheet as it was understood, as a DataFrame with a row per reading."""
+        pd = require("pandas", "io")
+        about = {"role": self.roles, "group": self.groups, "day": self.day}
+        about["dilution"] = self.dilution
+        frame = pd.DataFrame({k: v for k, v in about.items() if v is not None}, self.y.index)
+        return pd.concat([frame, self.y], axis=1)
+
+    def __len__(self) -> int:
+        return len(self.roles)
+
+    def __getitem__(self, key: Any) -> "SampleSet":
+        if isinstance(key, str):
+            raise TypeError(f"A SampleSet takes a mask or positions. Write samples.{key} instead.")
+        at = np.atleast_1d(np.arange(len(self))[key])
+        return replace(
+            self,
+            X=self.X[at],
+            y=self.y.iloc[at],
+            groups=self.groups[at],
+            roles=self.roles[at],
+            day=None if self.day is None else self.day[at],
+            dilution=self.dilution[at],
+            censored=self.censored.iloc[at],
+            files=[self.files[i] for i in at],
+        )
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return _as_array(self.X, dtype, copy, "X")
+
+    def __repr__(self) -> str:
+        counts = [f"{role} {n}" for role in _ROLES if (n := int((self.roles == role).sum()))]
+        analytes = [name + (f" ({unit})" if unit else "") for name, unit in self.units.items()]
+        lines = [
+            f"{len(self)} readings in {len(set(self.groups))} groups: {listed(counts)}",
+            f"Analytes: {listed(analytes)}",
+        ]
+        shape = _shape(self.X)
+        return "\n".join(
+            lines + _summary(shape, self.axes, self.axis_units, self.signal_unit, self)
+        )
+
+
+def _shape(data: Any) -> tuple[int, ...]:
+    if isinstance(data, np.ndarray):
+        return data.shape
+    return (len(data), *max((run.shape for run in data), default=()))
+
+
+def _as_array(data: Any, dtype: Any, copy: bool | None, attribute: str) -> Array:
+    if isinstance(data, list) and len({run.shape for run in data}) > 1:
+        raise ValueError(f"These runs differ in length and so form no array. Pass .{attribute}.")
+    return np.array(data, dtype=dtype, copy=copy)
+
+
+def _summary(
+    shape: tuple[int, ...], axes: Any, axis_units: Any, unit: str | None, result: Any
+) -> list[str]:
+    lines = []
+    for size, axis, axis_unit in zip(shape[1:], axes, axis_units):
+        if axis is not None:
+            lines.append(f"Axis: {size} points from {axis[0]:g} to {axis[-1]:g} {axis_unit or ''}")
+        elif size > 1:
+            lines.append(f"Axis: {size} points, whose positions are not given")
+    lines += [f"Signal: {unit}"] if unit else []
+    return [line.rstrip() for line in lines + [f"Left out: {item}" for item in result.left_out]]
