@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from fomlearn.io import match_concentrations, read_matrices, read_spectra
+from fomlearn.io import match_concentrations, read_matrices, read_samples, read_spectra
 
 # encoding, separator, line of the column axis, first line of signals (from 0), shape
 MATRICES = {
@@ -47,3 +47,43 @@ def test_spectra_without_axes(data_folder):
     assert_array_equal(spectra.data, np.loadtxt(x).T)
     assert_array_equal(read_spectra(y).data, np.loadtxt(y)[:, None])
     assert_array_equal(match_concentrations(spectra, y), np.loadtxt(y)[:, None])
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "point", "value"),
+    [
+        ("avantes.ttt", (1, 401), 300, 3.1487),
+        ("renishaw.txt", (1, 4064), 3200.07, 299.229),
+        ("labcalc.dx", (1, 3435), 249.741, 0.971056),
+        ("pe1800.dx", (1, 3301), 4000, 1.016),
+        ("ocean.jdx", (1, 3648), 176.36, 32822.795),
+        ("craic.spc", (1, 3761), 280.11, 13.3999),
+        ("opus.0", (1, 1816), 4000.116, 0.90603),
+        ("varian.cdf", (1, 1302), 0, -7.6294e-6),
+        ("dataset.mat", (20, 426), 2210.06, 9.12026e-5),
+    ],
+)
+def test_spectra(data_folder, tmp_path, name, shape, point, value):
+    (tmp_path / "renamed.csv").write_bytes((data_folder / "exports" / name).read_bytes())
+    result = read_spectra(tmp_path / "renamed.csv")
+    at = abs(result.axes[0] - point).argmin()
+    assert result.data.shape == shape
+    assert_allclose([result.axes[0][at], result.data[0, at]], [point, value], rtol=1e-5)
+
+
+def test_other_matrices(data_folder):
+    folder = data_folder / "exports"
+    stacked = np.loadtxt(folder / "shimadzu.txt")[:, 1].reshape(45, 181)
+    assert_array_equal(read_matrices(folder / "shimadzu.txt").data, [stacked.T])
+    scans = read_matrices(folder / "edinburgh.txt")
+    assert (scans.data.shape, np.isnan(scans.data).sum()) == ((1, 19, 2), 5)
+    masses = read_matrices(folder / "hp_ms.cdf").data[0]
+    assert (len(masses), masses.sum()) == (621, 55_492_205)
+    run = read_matrices(folder / "agilent.uv")
+    assert (run.data.shape, run.axes[1][10], run.unit) == ((1, 1944, 101), 220, "mAU")
+    assert_allclose(run.data[0, 0, 10], -4.08602, rtol=1e-5)
+
+
+def test_validation_study(data_folder):
+    samples = read_samples(data_folder / "nicotinamide.csv")
+    assert (len(samples.standards), len(samples.samples), len(set(samples.day))) == (12, 27, 3)

@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -173,6 +174,8 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
     with path.open("rb") as file:
         start = file.read(2000)
     known = encoding or guess_encoding(start)
+    if not known and len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > 2:
+        raise unknown_binary(path)
     try:
         texts, guessed = read(known or "utf-8"), False
     except UnicodeError as error:
@@ -236,6 +239,12 @@ def _detect_sep(texts: list[str], decimal: str | None) -> str:
     for sep in "\t;|":  # these are rare within a cell, unlike commas and spaces
         if 2 * scores[sep] >= max(*scores.values(), 1):
             return sep
+    for sep in "\t;|,":  # a sample sheet may hold more words than numbers
+        if (
+            _fits_labels([text[:1000] for text in texts[:30]], sep)
+            and sep in texts[len(texts) // 2]
+        ):
+            return sep
     if scores[" "] > scores[","] or (decimal == "," and scores[" "] == scores[","]):
         return " "
     with_comma = [text.strip() for text in texts if "," in text]
@@ -246,6 +255,19 @@ def _detect_sep(texts: list[str], decimal: str | None) -> str:
                 f"{with_comma[0]!r} may be one number or two. Pass decimal=',' or sep=','."
             )
     return ","
+
+
+def _fits_labels(texts: list[str], sep: str) -> bool:
+    """Whether a separator splits a line of labels, and most other lines, into as many cells."""
+    lines = [_split([text], sep)[0] for text in texts]
+    width = Counter(map(len, lines)).most_common(1)[0][0] if lines else 0
+    alike = [cells for cells in lines if len(cells) == width]
+    labelled = any(sum(map(_is_label, cells)) >= max(2, width / 2) for cells in alike)
+    return labelled and len(alike) >= max(2, 0.7 * len(lines))
+
+
+def _is_label(cell: str) -> bool:
+    return cell[:1].isalpha()
 
 
 def _count_digits(text: str) -> int:

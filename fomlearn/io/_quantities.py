@@ -59,7 +59,7 @@ def convert(value: float, unit: str, target: str) -> float | None:
 
 def is_censored(cell: str) -> bool:
     """Whether a cell gives a bound, such as ``"<LOD"``, in place of a concentration."""
-    return _CENSORED.fullmatch(cell) is not None
+    return _CENSORED.fullmatch(cell) is not None and cell != "Nd"  # neodymium
 
 
 def _number(text: str, decimal: str | None) -> float:
