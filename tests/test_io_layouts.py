@@ -76,7 +76,7 @@ def test_row_numbers_do_not_hide_names_or_axes(write):
 
 TRACE = [-0.08, 0.03, 0.9, 0.2, 0.01]
 TRACES = {
-    "step": "Data:\nTime (min)\tStep (s)\tValue (mV)\n0\tn.a.\t-0.08\n"
+    "step": "Data:\nTime (min)\tStep\xa0(s)\tValue (mV)\n0\tn.a.\t-0.08\n"
     + "".join(f"{i / 10}\t6\t{y}\n" for i, y in enumerate(TRACE) if i),
     "second axis": "Time (min),Time (s),Signal\n"
     + "".join(f"{i / 10},{6 * i},{y}\n" for i, y in enumerate(TRACE)),
@@ -136,6 +136,7 @@ LONG_FORMS = {
     "names last": (LONG[["nm", "Abs", "sample"]], {}),
     "by wavelength": (LONG.sort_values("nm", kind="stable"), {"index": True}),
     "more columns": (LONG.assign(conc=np.repeat(CONC, 12), operator="AB"), {}),
+    "total": (pd.concat([LONG, LONG[:1].assign(sample="Total")]), {}),
     "decimal commas": (LONG, {"sep": ";", "decimal": ","}),
 }
 
@@ -275,3 +276,9 @@ def test_damage_in_a_large_table(write, large, cell):
     lines[150][70] = cell
     with pytest.raises(ValueError, match="line 151"):
         read_spectra(write("\n".join(map(",".join, lines))))
+
+
+def test_pairs_of_columns_keep_their_names(write):
+    body = "".join(f"{nm},{a},{nm},{b},\n" for nm, a, b in zip(NM, *X[:2]))
+    result = read_spectra(write("low,,high,,\n" + "Wavelength (nm),Abs," * 2 + "\n" + body))
+    assert (result.names, result.unit) == (["low", "high"], "absorbance")

@@ -91,7 +91,7 @@ def test_a_numbered_neighbour_is_no_replicate(read):
     ("sheet", "unit"),
     [
         ("name,Cu|a,500 ug/L|b,1 mg/l|c,2mg L-1", "mg/L"),
-        ("name,Cu,Unit|a,500,µg/L|b,1,mg/L|c,2,mg/L", "mg/L"),
+        ("name,Cu,Unit|a,500,µg/L|b,1,MG/L|c,2,mg/L", "mg/L"),
         ("name,Cu,Cu unit|a,0.5,mM|b,1,mM|c,0.002,mol/L", "mM"),
         ('name;Cu|a;"0,5 ppm"|b;1 ppm|c;2000 ppb', "ppm"),
         ("name,Cu|unit,ng/mL|a,0.5|b,1|c,2", "ng/mL"),
@@ -113,6 +113,7 @@ def test_units(read, reader, sheet, unit):
         ("name,Cu|a,1 mM|b,1 mg/L|c,2 mg/L", "1 mM, which cannot be converted"),
         ("name,Cu|a,500 ug/L|b,1|c,2", "without a unit"),
         ("name,Cu|a,about 1|b,1|c,2", "'about 1', which is not a number"),
+        ("name,Cu,Ni|a,1,~1|b,1,~2|c,2,~3", "'~1', which is not a number"),
         ("name,Cu|a,n.d.|b,1|c,2", "censored value.*censored='unknown'"),
         ("name,Cu,Ni|a,1,|b,1,2|c,2,3", "no concentration of 'Ni'. Write 0"),
         ("name,Cu|a,1|b,1", "missing for 'c'.*unknowns="),
@@ -228,3 +229,28 @@ def test_matrices_are_never_taken_for_replicate_spectra(tmp_path):
         matrix.to_csv(tmp_path / f"{name}.csv", header=False)
     with pytest.raises(ValueError, match="read_matrices or read_spectra"):
         read_samples(tmp_path, table)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,{axis},Cu,role|a,{1},1,standard|b,{2},2,standard|c,{5},5,standard|d,{2},3,qc",
+        "Cu,{axis}|1,{1}|2,{2}|5,{5}",
+        "{axis},Cu|{1},1|{2},2|{5},5",
+    ],
+)
+def test_sheet_beside_the_spectra(tmp_path, text):
+    rows = [",".join(map(str, k * BAND)) for k in range(6)]
+    text = text.format(*rows, axis=",".join(map(str, NM)))
+    (tmp_path / "a.csv").write_text(text.replace("|", "\n"))
+    standards = read_samples(tmp_path / "a.csv").standards
+    assert_array_equal(standards.X, np.outer([1, 2, 5], BAND))
+    assert standards.y.to_dict("list") == {"Cu": [1, 2, 5]}
+
+
+def test_table_of_peaks(tmp_path):
+    rows = [f"{c},{c},3.1{i},{2 * c + i / 4},0.1" for c in (1, 2, 3) for i in range(3)]
+    (tmp_path / "a.csv").write_text("\n".join(["Standard,Conc,RT,Area,Width", *rows]))
+    samples = read_samples(tmp_path / "a.csv")
+    assert (samples.X.shape, list(samples.y), len(set(samples.groups))) == ((9, 1), ["Conc"], 3)
+    assert "'RT', 'Width'" in samples.left_out[0]

@@ -18,6 +18,8 @@ from fomlearn.io._quantities import concentration_unit, convert, is_amount, is_c
 
 # Labels that mean something else beside an analyte, but may be the analyte where there is none.
 _LAST_RESORT = re.compile(r"(level|value|temp|mass|response)", re.IGNORECASE)
+_SOLE = re.compile(r"conc\.?|concentration", re.IGNORECASE)
+_ROUGH = re.compile(r"(~|ca\.?|approx\.?|about) ?[\d.,]+|[\d.,]+ ?(\*|(±|\+/?-) ?[\d.,]+)")
 
 
 @dataclass
@@ -58,10 +60,17 @@ def as_zero(analytes: Analytes, names: list[str]) -> None:
 
 
 def read_analytes(
-    columns: list[Column], names: list[str], wanted: Sequence[str], decimal: str | None
+    columns: list[Column],
+    names: list[str],
+    wanted: Sequence[str],
+    decimal: str | None,
+    beside_signals: bool = False,
 ) -> Analytes:
     labels = [column.label for column in columns]
     chosen = choose(labels, wanted, "column", "analytes") or _detect(columns)
+    if beside_signals and not wanted:
+        # An instrument's table has many columns of numbers, but only one called "concentration".
+        chosen = [j for j in chosen if _SOLE.fullmatch(split_unit(labels[j])[0])] or chosen
     if not chosen:
         raise ValueError(
             f"found no concentrations among the columns {quoted(labels, 12)}. If one of them "
@@ -97,8 +106,10 @@ def _is_amount(item: float | str) -> bool:
 
 
 def _is_garbled(column: Column) -> bool:
-    """Whether a column is labelled as a concentration but holds text, which must not go unseen."""
-    return meaning(column.label) == "concentration" and str in map(type, column.items)
+    """Whether a column is meant to hold concentrations but holds text, which must be an error."""
+    texts = [item for item in column.items if isinstance(item, str)]
+    labelled = bool(texts) and meaning(column.label) == "concentration"
+    return labelled or any(map(_ROUGH.fullmatch, texts))
 
 
 def _spectrum(labels: list[str]) -> Array:
@@ -112,6 +123,8 @@ def _spectrum(labels: list[str]) -> Array:
         return alike & (len(members) >= 20 or not is_counter(axis))
     # Analytes may be numbered too, as the alkanes C8 to C40 are.
     channel = re.fullmatch(r"(v|x|ch|var|wl|abs|nm)?[\W\d_]+(nm)?", members[0], re.IGNORECASE)
+    if is_counter(axis) and len(members) < 10:
+        channel = None
     return alike & (bool(channel) or (len(members) >= 50 and is_even(axis) and axis[0] > 100))
 
 
@@ -143,7 +156,9 @@ def _read(
             item = np.nan
         elif isinstance(item, str):
             if (amount := with_unit(item, decimal)) is None:
-                advice = "Pass decimal=." if is_number(item) else "Mend the table."
+                advice = "Mend the table."
+                if is_number(item):
+                    advice = "Its decimal mark is unlike that of the other numbers in the file."
                 if is_amount(item):
                     advice = "That unit is not one that fomlearn knows, so move it to the label."
                 raise ValueError(

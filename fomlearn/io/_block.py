@@ -6,6 +6,7 @@ from itertools import groupby, takewhile
 import numpy as np
 
 from fomlearn._validation import listed
+from fomlearn.io._labels import meaning
 from fomlearn.io._numbers import Row
 
 SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|min|max|sd|count)\W*", re.IGNORECASE)
@@ -88,7 +89,8 @@ def _settings(rows: list[Row], width: int, named: bool) -> set[int]:
     for labels, values, below in zip(rows[:20], rows[1:], rows[2:]):
         sample = "SampleName" in labels.cells[: labels.width]
         shaped = labels.width == values.width and (sample or values.width != width == below.width)
-        if shaped and not labels.n_numbers and (sample or values.text[1:].any()):
+        described = values.text[1:].any() or meaning(labels.cells[0]) == "bookkeeping"
+        if shaped and not labels.n_numbers and (sample or described):
             return {values.line}
     # A setting per row, with a value for each scan. Rows of text show where these end.
     top = [*takewhile(lambda row: row.text[0], rows)]

@@ -131,8 +131,9 @@ def read_sheets(path: Path, form: Format) -> tuple[list[Sheet], list[str]]:
     parse, decimal = cell_parser([*lines.values()], sep, form.decimal, na_values)
     rows = [parse(line, cells) for line, cells in lines.items()]
     if aside:
-        start = first + min(aside)
-        model = max([r for r in rows if r.line < start][-5:][::-1], key=lambda r: len(r.cells))
+        top = first + min(aside)
+        above = [row for row in rows if row.line < top]
+        model = max(above[:-6:-1], key=lambda row: len(row.cells))
         rows += _bulk.Parser(sep, decimal, na_values, parse, model).parse(aside, first)
     return [Sheet(sorted(rows, key=lambda row: row.line), sep, guessed)], []
 

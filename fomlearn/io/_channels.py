@@ -16,7 +16,8 @@ from fomlearn.io._table import Edge, Table
 _NUMBER = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?")
 _DAMAGED = re.compile(r"[\d.,]+\D?[\d.,]*|nan|n/?a|inf|#.+|", re.IGNORECASE)
 _NO_SPECTRUM = re.compile(
-    r"(step|index|no|nr|temp|temperature|sd|std\.? ?dev|error)\.?( ?[(\[].*)?|#", re.IGNORECASE
+    r"(step|index|no|nr|temp|temperature|sd|std\.? ?dev|error)\.?(\s*[(\[\uff08].*)?|#",
+    re.IGNORECASE,
 )
 
 

@@ -14,7 +14,7 @@ from fomlearn.io._cells import Format, Sheet, naming, read_sheets
 from fomlearn.io._content import Content, damaged, quoted
 from fomlearn.io._formats import read_format, recognise
 from fomlearn.io._long import read_long
-from fomlearn.io._paths import Listing, file_labels, lists_names
+from fomlearn.io._paths import Listing, SampleNames, file_labels
 from fomlearn.io._plain import read_plain
 from fomlearn.io._stacked import read_stacked
 from fomlearn.io._wide import read_wide
@@ -79,8 +79,8 @@ def _read_file(
             return
         sheets, others = read_sheets(file, form)
     if form.sheet is None and len(sheets) > 2:
-        titles = [str(sheet.name) for sheet in sheets]
-        about = [s.name for s in sheets if lists_names(s.rows[:2000], titles, str(s.name))]
+        titles = SampleNames(str(sheet.name) for sheet in sheets)
+        about = [s.name for s in sheets if titles.are_listed_in(s.rows[:2000], str(s.name))]
         sample_sheets += [(file, str(name)) for name in about]
         sheets = [sheet for sheet in sheets if sheet.name not in about] or sheets
         others += map(str, about)
@@ -143,6 +143,8 @@ def _shaped(content: Content, form: Format) -> Content:
             order = np.arange(len(axis))[::-1] if descending else np.argsort(axis, kind="stable")
             values, axis = values.take(order, axis=mode), axis[order]
         ordered.append(axis)
+    if np.isnan(values).all():
+        raise ValueError("found axes or names, but no signals.")
     if np.isinf(values).any():
         raise damaged("some of its values are infinite")
     return replace(content, values=values, axes=tuple(ordered))

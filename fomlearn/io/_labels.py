@@ -6,17 +6,17 @@ from functools import lru_cache
 
 from fomlearn.io._quantities import concentration_unit
 
-_BRACKETS = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*(?:\([^()]*\))?)[)\]]\s*")
+_BRACKETS = re.compile(r"(.*?)\s*[(\[\uff08]([^()\[\]]*(?:\([^()]*\))?)[)\]\uff09]\s*")
 _AFTER_MARK = re.compile(r"(.*?)(?:\s+/\s*|/|,\s*|\s+in\s+|_|\s+)(\S+)")
 
 _MEANINGS = {
     "name": r"(sample|file|data file|spectrum|specimen)( ?(name|id|no|number|code))?s?"
-    r"|name|id|labels?|probe|muestra",
+    r"|name|id|labels?|standard|std|probe|muestra",
     "role": r"role|(sample |injection )?type|kind|class|category|set|use",
     "group": r"(replicate )?group|solution|preparation|prep|replicate of",
     "replicate": r"(rep|replicate|repeat|repetition|reading|inj|injection)( no| number)?",
     "day": r"(\w+ )?day|series|((analysis|run|measurement|injection) )?date|date time",
-    "dilution": r"dil(ution|n)?( ?factor)?|df",
+    "dilution": r"(sample )?dil(ution|n)?( ?(factor|fac))?|df|verdünnung(sfaktor)?",
     "unit": r"(.+ )?units?",
     "bookkeeping": r"no|nr|num|number|index|idx|row|line|unnamed 0|seq|sequence|(run )?order|run"
     r"|(vial|tube|cup|rack|tray|plate|well|batch|lot|cuvette|flask)( no| number| id| position)?"
@@ -132,7 +132,7 @@ def signal_unit(label: str, alone: bool = False) -> str | None:
 
 def axis_unit(label: str) -> str | None:
     """The unit of an axis that a label states."""
-    label = re.sub(r"^.*\d\s*(?=[^\W\d]+$)", "", label)  # "Ex 220 nm"
+    label = re.sub(r"^.*\d\s*(?=[^\W\d]+$)", "", label.rstrip("."))  # "Ex 220 nm"
     return next(filter(None, (_look_up(t, _AXIS_UNITS) for t in _spellings(label)[:2])), None)
 
 

@@ -1,5 +1,6 @@
 """Read a long table: one that has a line for each value, with the value's place beside it."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import combinations
@@ -8,7 +9,7 @@ import numpy as np
 
 from fomlearn._typing import Array
 from fomlearn.io._axes import is_counter, is_monotonic
-from fomlearn.io._block import find_block, outside
+from fomlearn.io._block import SUMMARY, find_block, outside
 from fomlearn.io._cells import Format, Sheet
 from fomlearn.io._channels import series
 from fomlearn.io._content import Content, choose, quoted
@@ -46,6 +47,8 @@ def read_long(sheet: Sheet, form: Format) -> list[Content] | None:
     if len(rows) < 3 or width < 3:
         return None
     labels = [head.cell(j) if head else "" for j in range(width)]
+    if any(re.search(r"\b(area|height)\b", label, re.IGNORECASE) for label in labels):
+        return None  # a table of peaks, whose retention times are no axis
     if series(labels).sum() >= 3 and "axis" not in map(meaning, labels[1:]):
         return None
     columns = [_column(j, label, rows) for j, label in enumerate(labels)]
@@ -121,6 +124,8 @@ def _records(sheet: Sheet) -> tuple[Row | None, list[Row]]:
                 stop = numeric[-1] + 1
                 while stop < len(sheet.rows) and sheet.rows[stop].n_numbers:
                     stop += 1  # rows that lack their value
+                while SUMMARY.fullmatch(sheet.rows[stop - 1].cells[0]) and stop > numeric[0] + 1:
+                    stop -= 1
                 start = i + 1 if sheet.rows[i + 1].n_numbers else numeric[0]
                 return row, sheet.rows[start:stop]
     try:

@@ -16,7 +16,7 @@ from fomlearn.io._block import SUMMARY
 from fomlearn.io._cells import Format, as_texts, read_sheets, to_cell
 from fomlearn.io._content import quoted
 from fomlearn.io._labels import meaning
-from fomlearn.io._names import name_key, split_replicate
+from fomlearn.io._names import name_key, split_replicate, with_solutions
 from fomlearn.io._numbers import Row, parse_rows
 from fomlearn.io._quantities import concentration_unit, is_amount
 
@@ -92,7 +92,7 @@ def look_up(
     path = Path(table).expanduser()
     sheets = read_sheets(path, form)[0]
     if len(sheets) > 1:
-        known = _with_solutions(keys)
+        known = with_solutions(keys)
         fitting = [s for s in sheets if any(_hits(known, s.rows).values())]
         if len(fitting) != 1:
             titles = quoted([str(sheet.name) for sheet in fitting or sheets])
@@ -124,10 +124,6 @@ def _only_numbers(frame: Any) -> bool:
     return not counted and all(dtype.kind == "f" for dtype in frame.dtypes)
 
 
-def _with_solutions(keys: list[str]) -> set[str]:
-    return {*keys, *(parts[0] for key in keys if (parts := split_replicate(key)))}
-
-
 def _match(
     names: list[str],
     files: list[Path] | None,
@@ -148,7 +144,7 @@ def _match(
         for file in files or []
     ] or [[] for _ in names]
     exact = {*keys, *(alias for some in aliases for alias in some)}
-    known = exact | _with_solutions(keys)
+    known = exact | with_solutions(keys)
     at = _find_name_column(exact, known, rows, name_column)
     head, units, body = _split_table(known, rows, at)
     listed = defaultdict(list)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from functools import lru_cache
 
 _SUFFIX = re.compile(
@@ -17,6 +18,11 @@ def name_key(name: str) -> str:
     """A sample name without what spreadsheets and file systems do to it."""
     key = _SUFFIX.sub("", " ".join(unicodedata.normalize("NFC", name).casefold().split()))
     return str(int(key.partition(".")[0])) if re.fullmatch(r"\d+(\.0)?", key) else key
+
+
+def with_solutions(keys: Collection[str]) -> set[str]:
+    """These names, and those of the solutions that they may be replicates of."""
+    return {*keys, *(parts[0] for key in keys if (parts := split_replicate(key)))}
 
 
 def split_replicate(key: str) -> tuple[str, str, bool] | None:

@@ -13,7 +13,7 @@ from fomlearn.exceptions import AmbiguityWarning
 from fomlearn.io._cells import Format, naming, read_sheets
 from fomlearn.io._content import quoted
 from fomlearn.io._formats import recognise
-from fomlearn.io._names import name_key, split_replicate
+from fomlearn.io._names import name_key, with_solutions
 from fomlearn.io._numbers import Row, is_number
 from fomlearn.io._refusals import refuse_known
 
@@ -50,12 +50,15 @@ def list_files(paths: StrPath | Iterable[StrPath], sample_sheet: Path | None = N
     entries = sorted(filter(_is_visible, found), key=_natural_order)
     files = [entry for entry in entries if entry.is_file()]
     runs = [entry for entry in entries if entry.is_dir() and _is_run(entry)]
-    names = [*files, *(entry for entry in entries if entry.is_dir())]
+    names = SampleNames(entry.stem for entry in entries)
     sheets = [
         file
         for file in files
         if (sample_sheet and file.samefile(sample_sheet))
-        or ((file.suffix.lower() in _TABLES or not path.is_dir()) and _is_sample_sheet(file, names))
+        or (
+            (file.suffix.lower() in _TABLES or not path.is_dir())
+            and names.are_listed_in(_first_rows(file, 5 * len(entries) + 20) or [], file.stem)
+        )
     ]
     files = [file for file in files if file not in sheets]
     if path.is_dir():
@@ -99,7 +102,9 @@ def _choose(files: list[Path], runs: list[Path]) -> list[Path]:
     """The files of a folder to read. Exported tables go before the instrument's own files."""
     tables = [file for file in files if file.suffix.lower() in _TABLES]
     own = [
-        f for f in files if f not in tables and (f.suffix.lower() in _INSTRUMENTS or recognise(f))
+        f
+        for f in files
+        if f.suffix.lower() not in _TABLES and (f.suffix.lower() in _INSTRUMENTS or recognise(f))
     ]
     if not own and not runs:
         return tables
@@ -148,13 +153,11 @@ def file_labels(files: list[Path]) -> list[str]:
     stems = Counter(file.stem for file in set(files))
     folders = Counter(file.parent for file in set(files))
     names = Counter(file.name for file in set(files))
-    labels = []
+    labels, n_files = [], len(set(files))
     for file in files:
         folder = file.absolute().parent
         run = folder.stem if _is_run(folder) else folder.name
-        if folders[file.parent] == 1 and (
-            names[file.name] == len(set(files)) > 1 or _is_run(folder)
-        ):
+        if folders[file.parent] == 1 and (names[file.name] == n_files > 1 or _is_run(folder)):
             labels.append(run)
         elif names[file.name] > 1:
             labels.append(f"{run}/{file.stem}")
@@ -185,25 +188,24 @@ def _has_numbers(path: Path) -> bool:
     return sum(n for n, row in zip(counts, rows) if 2 * n >= min(row.width, 20)) >= 6
 
 
-def _is_sample_sheet(path: Path, entries: list[Path]) -> bool:
-    """Whether a file is a table about the files beside it, such as their concentrations."""
-    rows = _first_rows(path, 5 * len(entries) + 20)
-    return lists_names(rows or [], [entry.stem for entry in entries if entry != path], path.stem)
+class SampleNames:
+    """The names of some files or sheets, by which a sample sheet among them is recognised."""
 
+    def __init__(self, names: Iterable[str]) -> None:
+        self.keys = {name_key(name) for name in names}
+        self.known = with_solutions(self.keys) - {"sample"}
 
-def lists_names(rows: list[Row], names: list[str], own_name: str) -> bool:
-    """Whether a table has a column that lists some of these names of samples."""
-    rows = [row for row in rows if row.width > 1]
-    keys = {name_key(name) for name in names}
-    known = keys | {parts[0] for key in keys if (parts := split_replicate(key))}
-    for column in range(min(4, max((row.width for row in rows), default=0))):
-        cells = [row.cells[column] for row in rows if row.width > column]
-        hits = [cell for cell in cells if name_key(cell) in keys]
-        words = {name_key(cell) for cell in cells if name_key(cell) in known} - {"sample"}
-        if len({word for word in words if not is_number(word)}) >= 2:
-            return True
-        # Numbered files: an axis may pass through their numbers too, but goes beyond them.
-        numbered = 2 <= len(hits) == sum(map(is_number, cells)) and column == 0
-        if numbered and not rows[0].n_numbers and not name_key(own_name).isdecimal():
-            return True
-    return False
+    def are_listed_in(self, rows: list[Row], own_name: str) -> bool:
+        """Whether a table, itself called ``own_name``, has a column that lists some others."""
+        rows, own = [row for row in rows if row.width > 1], name_key(own_name)
+        for column in range(min(4, max((row.width for row in rows), default=0))):
+            cells = [row.cells[column] for row in rows if row.width > column]
+            words = {key for cell in cells if (key := name_key(cell)) in self.known} - {own}
+            if len({word for word in words if not is_number(word)}) >= 2:
+                return True
+            # Numbered files: an axis may pass through their numbers too, but goes beyond them.
+            n_hits = sum(name_key(cell) in self.keys for cell in cells)
+            numbered = column == 0 and 2 <= n_hits == sum(map(is_number, cells))
+            if numbered and not rows[0].n_numbers and not own.isdecimal():
+                return True
+        return False

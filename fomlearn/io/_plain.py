@@ -27,6 +27,11 @@ def read_plain(sheet: Sheet, form: Format) -> Content | None:
             rows = sheet.rows[at + 1 :]
             if any(row.n_numbers for row in rows[:2]) and not _interrupted(head, rows):
                 return _read(sheet, head, rows, form)
+    if form.with_concentrations and {(r.width, r.n_numbers) for r in sheet.rows} == {(2, 2)}:
+        raise ValueError(
+            "its two columns have no labels. If they are concentrations and signals, add a first "
+            "line that labels them 'concentration' and 'signal'."
+        )
     return None
 
 
@@ -41,6 +46,8 @@ def _is_plain(head: Row, form: Format) -> bool:
     labels = [*head.cells[: head.width]]
     meanings = [meaning(label) for label in labels]
     alike = [label for label, hit in zip(labels, series(labels)) if hit]
+    if form.with_concentrations and len(alike) < 10 and all(map(_is_numbered_signal, alike)):
+        alike = []
     if meanings[0] == "axis" or (alike and not all(map(_REPLICATE.fullmatch, alike))):
         return False
     if "signal" in meanings or form.signals or alike:
@@ -48,6 +55,11 @@ def _is_plain(head: Row, form: Format) -> bool:
     if form.with_concentrations and ("concentration" in meanings or _is_xy(labels)):
         return True
     return meanings[0] == "concentration"
+
+
+def _is_numbered_signal(label: str) -> bool:
+    """Whether a label is like "Area 2", which could be a replicate or a channel."""
+    return meaning(label) == "signal" and re.search(r"\D\d$", label) is not None
 
 
 def _is_xy(labels: list[str]) -> bool:

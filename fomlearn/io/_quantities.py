@@ -25,7 +25,10 @@ _DILUTION = re.compile(
 
 def concentration_unit(text: str) -> str | None:
     """A unit of concentration in one spelling, or None if the text is no such unit."""
-    text = re.sub(r"^(u|\u03bc|mc)(?=[gM]|mol)", "µ", text.strip()).replace("³", "3")
+    text = " ".join(text.split())
+    if text.isupper() and "/" in text and "G" in text:  # MG/L
+        text = text.lower()
+    text = re.sub(r"^(u|\u03bc|mc)(?=[gM]|mol)", "µ", text).replace("³", "3")
     if text.lower() in _PARTS:
         return text.lower()
     if _PERCENT.fullmatch(text) or _MOLAR.fullmatch(text) or _AMOUNT.fullmatch(text):

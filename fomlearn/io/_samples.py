@@ -93,11 +93,11 @@ def read_samples(
     if path is not None and not path.is_file():
         raise FileNotFoundError(f"There is no sample sheet at {path}.")
     form = Format(sep, decimal, encoding, sheet)
-    if isinstance(signals, Mapping):
+    if isinstance(signals, Signals):
         if signal is not None:
             raise ValueError("These signals have been read already. Pass signal= to their reader.")
         result: Any = signals
-    elif isinstance(signals, np.ndarray | pd.DataFrame):
+    elif isinstance(signals, np.ndarray | pd.DataFrame | Mapping):
         raise ValueError(
             "signals must be a path, or what read_spectra or read_matrices returned. Signals that "
             "are in an array already can go to an estimator as they are."
@@ -114,7 +114,7 @@ def read_samples(
         source = table if path is None else path
         lookup = lookup or look_up(names, result["files"], source, form, name_column, unknowns)
         check_listed(lookup, [n for n, row in zip(names, lookup.found) if row is None], unknowns)
-        found = read_analytes(lookup.columns, names, as_texts(analytes or ()), decimal)
+        found = read_analytes(lookup.columns, names, as_texts(analytes or ()), decimal, beside)
         stated = stated_roles(found.others, names)
         dilution = find_dilutions(found.others, names, decimal)
         day = find_days(found.others, names, lookup)
@@ -151,13 +151,15 @@ def _read_signals(
     """The signals, and the file and options of a sample sheet that is not beside them."""
     listing = list_files(paths, table)
     alone = not listing.searched and len(listing.files) == 1
-    same = alone and (table is None or table.samefile(listing.files[0])) and (search or table)
+    same = alone and (table.samefile(listing.files[0]) if table else search)
     if same and (search or form.sheet is None):
         own = replace(form, signal=signal, matrices=None, with_concentrations=search)
     else:
         own = Format(signal=signal, matrices=None)
     tables: list[tuple[Path, Any]] = [(path, form.sheet) for path in listing.sample_sheets]
-    listing.sample_sheets = [] if search or table else listing.sample_sheets
+    listing.sample_sheets = [
+        path for path, _ in tables if not (search or (table and path.samefile(table)))
+    ]
     try:
         result, sheets = gather(listing, own)
     except ValueError as error:

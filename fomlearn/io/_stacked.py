@@ -19,8 +19,8 @@ def read_stacked(sheet: Sheet, form: Format) -> Content | None:
     """The scans of a sheet, or None if it has another layout."""
     if form.index is False:
         return None
-    points = [row for row in sheet.rows if row.width <= 2 and np.isfinite(row.values[0])]
-    points = [row for row in points if len(row.cells) >= 2]
+    points = [row for row in sheet.rows if len(row.cells) >= 2 and np.isfinite(row.values[0])]
+    points = [row for row in points if row.n_numbers == 1 + np.isfinite(row.values[1])]
     if len(points) < max(2 * _MIN_POINTS, len(sheet.rows) / 2):
         return None
     x = np.array([row.values[0] for row in points])
@@ -58,6 +58,7 @@ def read_stacked(sheet: Sheet, form: Format) -> Content | None:
         )
     x_unit, unit = axis_unit(labels[0].cells[0]) if labels else None, next(iter(units), None)
     names, left_out = _titles(headings), outside(sheet.rows, points)
+    left_out += ["the remarks after the second column"] * any(row.width > 2 for row in points)
     if not form.matrices:
         return Content(values, (axes[0],), (x_unit,), unit, names, left_out=left_out)
     across = numbers_in(names) if names else None

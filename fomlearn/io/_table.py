@@ -73,7 +73,7 @@ class Table:
     paired: bool = False
     head: Row | None = None
     above: list[Row] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)  # the labels of columns of remarks
+    remarks: dict[int, str] = field(default_factory=dict)  # the label of a last column of text
 
     @property
     def corner(self) -> str:
@@ -168,7 +168,7 @@ def find_table(sheet: Sheet, header: bool | None, index: bool | None) -> Table:
         keep = filled | np.array(table.header.labels, bool)  # not a spacer
         if not filled[-1] and head.text[at[-1]] and any(row.text[columns[-1]] for row in rows):
             keep[-1] = False
-            table.remarks = table.header.labels[-1:]
+            table.remarks = {columns[-1]: table.header.labels[-1]}
         table = table.take(np.flatnonzero(keep))
     if not filled.any():
         raise ValueError("found axes or names, but no signals.")
@@ -248,7 +248,8 @@ def _header_above(
         labelled = above[-1:]
 
     def n_distinct(row: Row) -> int:
-        return len(set(row.cells[0 if paired else 1 :]) - {""})
+        cells = set(row.cells[0 if paired else 1 :]) - {""}
+        return sum(not (paired and meaning(cell) in ("axis", "signal")) for cell in cells)
 
     # Prefer an axis to names, and names to units.
     return max(labelled, key=lambda r: (2 * r.n_numbers > width, n_distinct(r)), default=None)
@@ -319,16 +320,19 @@ def _has_index(head: Row | None, rows: list[Row], grid: Array) -> bool:
         verdict = None  # perhaps the number of a lone sample
     if head is not None:
         top = head.values[: grid.shape[1]]
-        if not head.cells[0] or meaning(head.cells[0]) in DESCRIPTIVE:
+        about, ordered = meaning(head.cells[0]), is_ordered(grid[:, 0])
+        numbered = about in DESCRIPTIVE and ordered and (grid[:, 0] % 1 == 0).all()
+        if not head.cells[0] or about == "concentration" or numbered:
             return True
-        if meaning(head.cells[0]) == "axis" and is_ordered(grid[:, 0]):
+        if about == "axis" and ordered:
             return True
         if head.text[0] and 2 * head.n_numbers > head.width:
             return True
         if not verdict and head.text[0] and numbers_in(head.cells[: head.width]) is not None:
             return False  # its label is one of a series
-        if np.isfinite(top).all() and not verdict:
-            if _continues(top):
+        axis = top[: np.argmin(np.r_[np.isfinite(top), False])]  # without labels after it
+        if 2 * len(axis) > len(top) and not verdict:
+            if _continues(axis):
                 return False  # the axis along the top begins above this column
             verdict = None
         elif not verdict and numbers_in(head.cells[1 : head.width]) is not None:

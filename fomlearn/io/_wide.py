@@ -11,8 +11,8 @@ from fomlearn.io._block import outside
 from fomlearn.io._cells import Format, Sheet
 from fomlearn.io._channels import channels, spectra_columns
 from fomlearn.io._content import Content, choose, quoted
-from fomlearn.io._labels import DESCRIPTIVE, axis_unit, meaning, signal_unit, split_unit
-from fomlearn.io._numbers import Row
+from fomlearn.io._labels import DESCRIPTIVE, axis_unit, meaning, signal_unit
+from fomlearn.io._numbers import Row, is_number
 from fomlearn.io._orientation import is_down, is_spectral
 from fomlearn.io._table import Edge, Table, find_table
 
@@ -25,14 +25,22 @@ def read_wide(sheet: Sheet, form: Format, several: bool) -> Content:
     table = find_table(sheet, form.header, form.index)
     if form.matrices or (form.matrices is None and several and _has_two_axes(table)):
         content = _matrix(table, form)
-    elif form.samples_in == "columns" if form.samples_in else is_down(table, several):
+    elif _runs_down(table, form, several):
         content = _spectra_down(table, form)
     else:
         content = _spectra_across(table, form)
-    if table.remarks:
-        content.left_out.append(_note("column", table.remarks))
+    if remarks := [label for label in table.remarks.values() if label not in content.columns]:
+        content.left_out.append(_note("column", remarks))
     content.left_out += outside(sheet.rows, [*filter(None, [table.head]), *table.rows])
     return content
+
+
+def _runs_down(table: Table, form: Format, several: bool) -> bool:
+    if form.samples_in:
+        return form.samples_in == "columns"
+    if form.with_concentrations and is_spectral(table.header) and _holds_amounts(table, form):
+        return False
+    return is_down(table, several)
 
 
 def _has_two_axes(table: Table) -> bool:
@@ -108,7 +116,7 @@ def _spectra_down(table: Table, form: Format) -> Content:
 def _spectra_across(table: Table, form: Format) -> Content:
     everything = np.ones(len(table.columns), bool)
     table, aside = _keep(table, form, channels(table.header) if table.header else everything)
-    beside = dict(zip(aside.columns, _labels(aside)))
+    beside = dict(zip(aside.columns, _labels(aside))) | table.remarks
     index = names = table.index
     about = meaning(table.corner)
     if index and (about in DESCRIPTIVE - {"name"} or is_counter(index.values)):
@@ -119,7 +127,7 @@ def _spectra_across(table: Table, form: Format) -> Content:
         if named is not None:
             del beside[named]
             names = replace(index, labels=[row.cells[named] for row in table.rows])
-    elif names and _holds_amounts(table):
+    elif _holds_amounts(table, form):
         beside, names = {0: table.corner, **beside}, None
     values = table.values()
     axis = table.header.axis() if table.header else None
@@ -131,13 +139,16 @@ def _spectra_across(table: Table, form: Format) -> Content:
     return content
 
 
-def _holds_amounts(table: Table) -> bool:
+def _holds_amounts(table: Table, form: Format) -> bool:
     """Whether the first column holds measured amounts, such as an octane number, and no names."""
-    values = table.index.values if table.index else np.array([np.nan])
-    label = split_unit(table.corner)[0]
-    return bool(
-        label and meaning(label) is None and np.isfinite(values).all() and (values % 1).any()
-    )
+    if not (table.index and table.corner and meaning(table.corner) in (None, "concentration")):
+        return False
+    values = table.index.values
+    if is_number(table.corner) or np.isnan(values).all():
+        return False
+    if form.with_concentrations and len(values) < len(table.columns):
+        return bool((values % 1 > 0).any() or (np.diff(values) != 1).any())
+    return bool(np.isfinite(values).all() and (values % 1).any())
 
 
 def _names(edge: Edge | None) -> list[str] | None:
@@ -153,8 +164,17 @@ def _captions(table: Table) -> list[Row]:
     """The rows just above the numbers that may state the units of their columns."""
     width = table.rows[0].width
     near = [row for row in table.above[-3:] if not row.n_numbers and row.width >= min(width, 2)]
-    aligned = [row for row in near if row.width <= len(table.rows[0].cells)]
+    aligned = [
+        row
+        for row in near
+        if row.width <= len(table.rows[0].cells)
+        and (_is_axis_label(row.cells[0]) or (table.head and row.line > table.head.line))
+    ]
     return aligned[::-1] + ([table.head] if table.head else [])
+
+
+def _is_axis_label(label: str) -> bool:
+    return not label or bool(axis_unit(label)) or label.casefold().startswith("wave")
 
 
 def _setting(table: Table, pattern: re.Pattern[str]) -> list[str]:
@@ -180,8 +200,9 @@ def _unit(table: Table) -> str | None:
     captions, alone = _captions(table), len(table.columns) == 1
     units: dict[str, int] = {}
     for j in table.columns:
-        labels = (row.cells[j] for row in captions if j < len(row.cells) and row.text[j])
-        if unit := _first(signal_unit(label, alone) for label in labels):
+        rows = (row for row in captions if j < len(row.cells) and row.text[j])
+        found = (signal_unit(r.cells[j], alone and _is_axis_label(r.cells[0])) for r in rows)
+        if unit := _first(found):
             units.setdefault(unit, j)
     if len(units) > 1:
         raise ValueError(

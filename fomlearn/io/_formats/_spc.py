@@ -60,6 +60,7 @@ class _Cursor:
         return np.frombuffer(self.raw, dtype, count, start)
 
 
+@np.errstate(invalid="ignore")  # damaged values may be NaN, which is no cause for a warning
 def read(path: Path, form: Format) -> list[Content]:
     raw = path.read_bytes()
     old, order = raw[1] == _OLD, ">" if raw[1] == _NEW_BIG_ENDIAN else "<"
@@ -121,8 +122,7 @@ def _old_header(raw: bytes) -> _Header:
 
 def _take_values(cursor: _Cursor, n_points: int, exponent: int, flags: int, old: bool) -> Array:
     if exponent == _FLOAT:
-        with np.errstate(invalid="ignore"):
-            return cursor.take("f4", n_points).astype(float)
+        return cursor.take("f4", n_points).astype(float)
     if flags & _SHORT:
         return cursor.take("i2", n_points) * 2.0 ** (exponent - 16)
     whole = cursor.take("i4", n_points)
