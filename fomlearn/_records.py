@@ -180,6 +180,8 @@ class PredictionErrors:
         Each error's variance relative to that of a complete standard.
     residual_std : ndarray
         The size of the signal that the model left in each standard.
+    ladder : ndarray or None
+        `BaseCalibrator` fills this in for a curved model, to find its limits. Leave it at None.
     """
 
     errors: Array
@@ -189,6 +191,7 @@ class PredictionErrors:
     held_out: bool = True
     noise_factor: Array | float = 1.0
     residual_std: Array | float = np.nan
+    ladder: Array | None = None
 
     def __post_init__(self) -> None:
         shapes = {np.shape(each) for each in (self.errors, self.leverage, self.rows)}

@@ -20,7 +20,7 @@ from fomlearn._errors import checks
 from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._figures import assess
 from fomlearn._figures.result import FiguresOfMerit
-from fomlearn._models.guarded import Guard, completed, with_pipeline_errors
+from fomlearn._models.guarded import Guard, completed, predict_own_fold, with_pipeline_errors
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
 from fomlearn._samples import Capabilities, Intake, Layout
 from fomlearn._storage import restore
@@ -132,7 +132,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         found = self.fit_model(standards)
         if isinstance(found, Calibration):
             return found
-        predict_fold = partial(_predict_fold, copy.copy(self), standards)
+        predict_fold = partial(predict_own_fold, copy.copy(self).fit_model, standards)
         return completed(found, standards, predict_fold, self.cv, self.n_jobs)
 
     def _keep(
@@ -271,16 +271,6 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
 def _call(method: str, model: Model, X: Array, rows: slice) -> Any:
     return methodcaller(method, X)(model)
-
-
-def _predict_fold(
-    estimator: BaseCalibrator, standards: Standards, train: Array, test: Array
-) -> Linearization:
-    model = estimator.fit_model(standards.take(train))
-    assert isinstance(model, Model)
-    held_out = standards.take(test).X
-    parts = [run[None] for run in held_out] if isinstance(held_out, list) else [held_out]
-    return joined([model.linearize(part) for part in parts])
 
 
 def _on_block(

@@ -336,7 +336,9 @@ def bootstrap_lod(
     model = clone(model)
     final = model[-1] if isinstance(model, Pipeline) else model
     if not isinstance(final.cv, Integral | None):  # its folds would part a standard from its repeat
-        final.cv = min(len(make_folds(final.cv, X, np.asarray(y), None if groups is None else labels)[0]), 10)
+        final.cv = min(
+            len(make_folds(final.cv, X, np.asarray(y), None if groups is None else labels)[0]), 10
+        )
     arguments = ((model, X, y, labels, seed) for seed in _seeds(random_state, n_resamples))
     found = [
         lod for lod in run(_resample, arguments, n_resamples, n_jobs, verbose) if lod is not None

@@ -61,6 +61,7 @@ def test_uncalibrated_overlapping_compounds(spectra, count):
 @pytest.mark.parametrize(
     ("count", "gaps"), [(0, False), (1, False), (2, False), (0, True), (1, True)]
 )
+@pytest.mark.slow
 def test_noise_addition_confirms_sensitivity(name, count, gaps):
     c = case(name, n_interferents=count, noise=5e-4, n_test=1)
     model, test = c.model.set_params(n_interferents=count).fit(c.X, c.y), c.data.X_test_true

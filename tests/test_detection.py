@@ -83,6 +83,7 @@ def test_table_lists_the_limits_that_apply(name):
         (detection.lorber_limit if name != "CLSRegressor" else detection.clayton_limit)(model)
 
 
+@pytest.mark.slow
 def test_real_rates_of_the_named_limits():
     rates = named_limit_rates(n_calibrations=200)
     for key in (

@@ -8,6 +8,8 @@ from benchmarks.common import NOISE_KINDS, make_noise
 from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR, RUNS, observed_rates, scenario
 from fomlearn import NPLS, UPLSRBL, PLSRegressor, UnivariateCalibrator, noise
 
+pytestmark = pytest.mark.slow
+
 
 def assert_rates(rates, lowest, highest):
     assert lowest <= rates.false_positive <= highest

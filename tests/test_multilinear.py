@@ -68,6 +68,7 @@ def test_noise_free_result_equals_the_kronecker_formula(kind, shape, count, gaps
 @pytest.mark.parametrize(
     ("count", "gaps"), [(0, False), (0, True), (1, False), (1, True), (2, False), (2, True)]
 )
+@pytest.mark.slow
 def test_noise_addition_confirms_sensitivity(kind, shape, count, gaps):
     d = datasets.make_multilinear(
         shape, 20, 1, n_interferents=count, signal_std=5e-4, random_state=1
@@ -177,6 +178,7 @@ def test_known_spectra_resolve_a_mixed_stock():
 @kinds
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(("analyte", "bound"), [(0, 5), (1, 5), (2, 16)])
+@pytest.mark.slow
 def test_amino_from_one_pure_standard(measured, kind, masked, analyte, bound):
     d = measured("amino")
     X = ScatterMask(d["emission"], d["excitation"]).fit_transform(d["X"]) if masked else d["X"]

@@ -73,6 +73,7 @@ def test_error_rates_expose_understated_noise():
     assert rates.std_ratio == pytest.approx(2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_bootstrap_spread_matches_repeated_calibrations():
     sets = [datasets.make_spectra(30, 1, random_state=seed) for seed in range(60)]
     lods = [PLSRegressor(3).fit(d.X_cal, d.y_cal).lod_interval_[0] for d in sets]
@@ -108,6 +109,7 @@ def test_jobs_and_progress_bars_change_nothing(capsys):
     assert_array_equal(long_jobs(2), expected)
 
 
+@pytest.mark.slow
 def test_dask_cluster_on_loopback():
     distributed = pytest.importorskip("distributed")
     options = {

@@ -43,7 +43,7 @@ def test_imports_point_downward():
     below = {"_typing", "_optional", "_resources", "_storage"}
     allowed = {"_solvers": below | {"_solvers"}}
     allowed["_interferents"] = allowed["_solvers"] | {"_interferents"}
-    core = {"_errors", "_figures", "_records", "_validation", "exceptions"}
+    core = {"_errors", "_figures", "_records", "_validation", "exceptions", "_compose"}
     allowed["_errors"] = allowed["_figures"] = allowed["_solvers"] | core
     allowed["_models"] = allowed["_interferents"] | core | {"_models"}
     for layer, may_use in allowed.items():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -30,7 +31,10 @@ def expected_failures(estimator):
     return {}
 
 
-@parametrize_with_checks(list(map(for_checks, EVERY)), expected_failed_checks=expected_failures)
+CHECKED = [*map(for_checks, EVERY), fomlearn.CalibratorCV(Ridge(), cv=3)]
+
+
+@parametrize_with_checks(CHECKED, expected_failed_checks=expected_failures)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

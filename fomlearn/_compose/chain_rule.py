@@ -15,7 +15,7 @@ from fomlearn._typing import Array
 _STEP = 1e-5
 # A derivative describes the effect of noise if it misses less than this share of the variance,
 # which is 2.5% of the sensitivity. Otherwise noise is added, with a precision of 1.6%.
-_MISSED_SHARE, _N_PROBES, _N_DRAWS = 0.05, 8, 2000
+_MISSED_SHARE, _N_PROBES, _N_DRAWS = 0.05, 16, 2000
 
 #: Maps samples, and the row of the test set that each stands for, to what a function takes.
 Restore = Callable[[Array, Array], Any]
@@ -132,17 +132,27 @@ class Differentiated:
             return raw
         rng = np.random.default_rng(0)
 
-        def effects(count: int) -> tuple[Array, Array]:
-            moves = rng.normal(0, std, (count, *x.shape)) * ~np.isnan(x)
-            linear = moves.reshape(count, -1) @ raw.reshape(len(raw), -1).T
-            return np.nan_to_num(self(x + moves, row)) @ flat.T, linear
+        def noise(count: int) -> Array:
+            return rng.normal(0, std, (count, *x.shape)) * ~np.isnan(x)
+
+        def effects(moves: Array) -> tuple[Array, Array]:
+            linear = moves.reshape(len(moves), -1) @ raw.reshape(len(raw), -1).T
+            return np.nan_to_num(self(x + moves, row) - centre) @ flat.T, linear
 
         try:
             with np.errstate(all="ignore"):
-                actual, linear = effects(_N_PROBES)
-                if np.all(np.var(actual - linear, axis=0) <= _MISSED_SHARE * (std * norm) ** 2):
+                centre, probes = self(x[None], row), noise(_N_PROBES)
+                missed = np.subtract(*effects(probes))
+                if np.all(missed.var(axis=0) <= _MISSED_SHARE * (std * norm) ** 2):
                     return raw
-                parts = [effects(part.stop - part.start) for part in blocks(_N_DRAWS, x.size)]
+                # A smooth curve keeps its derivative. Small moves then predict what was missed.
+                up, down = (np.subtract(*effects(sign * probes / 10)) for sign in (1, -1))
+                taylor = 50 * (up + down) + 500 * (up - down)
+                if np.all(np.var(missed - taylor, axis=0) <= missed.var(axis=0) / 2):
+                    return raw
+                parts = [
+                    effects(noise(part.stop - part.start)) for part in blocks(_N_DRAWS, x.size)
+                ]
         except ValueError:  # a step refuses noisy signals, such as negative ones
             return raw
         actual, linear = (np.concatenate(each).std(axis=0) for each in zip(*parts))

@@ -87,11 +87,11 @@ class Pipeline(pipeline.Pipeline):
 
 def _predict_fold(
     model: Any, X: Any, y: Any, groups: Array | None, train: Array, test: Array
-) -> Linearization:
+) -> tuple[Linearization, None]:
     with unchecked():
         inside = None if groups is None else groups[train]
         steps, final = split(fit_with_groups(model, take(X, train), take(y, train), inside))
-    return final._linearize(transform(steps, take(X, test)))
+    return final._linearize(transform(steps, take(X, test))), None
 
 
 def make_pipeline(

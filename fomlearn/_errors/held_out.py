@@ -1,14 +1,14 @@
 """The variance of a prediction, from the errors that a model makes in the standards."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from fomlearn._compose.parallel import run
 from fomlearn._errors.folds import make_folds
-from fomlearn._records import Linearization, PredictionErrors, Standards
+from fomlearn._records import Linearization, PredictionErrors, Standards, joined
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import quietly
@@ -30,45 +30,39 @@ class Scatter:
         return bool(np.all(self.dof > 0))
 
 
-@dataclass(frozen=True)
-class Fold:
-    train: Array
-    test: Array
-    found: Linearization
+#: Fits the standards in the first rows, and predicts those in the second. It also gives what
+#: `response.ladder` finds for them, or None.
+PredictFold = Callable[[Array, Array], tuple[Linearization, Array | None]]
 
 
 def cross_validate(
-    predict_fold: Callable[[Array, Array], Linearization],
-    standards: Standards,
-    cv: Any,
-    n_jobs: int | None = None,
-    finish: Callable[[Fold], Linearization] = lambda fold: fold.found,
+    predict_fold: PredictFold, standards: Standards, cv: Any, n_jobs: int | None = None
 ) -> tuple[list[PredictionErrors], Array]:
     """Each analyte's held-out errors, and the blank leverages that go with them."""
-    X, Y = standards.X, standards.Y
-    key = np.array([[np.nansum(sample)] for sample in X])
-    masks = make_folds(cv, key, Y, standards.groups, most=20)
-    pairs = [(np.flatnonzero(train), np.flatnonzero(test)) for train, test in zip(*masks)]
-    arguments = ((predict_fold, *pair) for pair in pairs)
-    parts = [
-        finish(Fold(*pair, found))
-        for found, pair in zip(run(_quiet_fold, arguments, len(pairs), n_jobs), pairs)
-    ]
-    predicted, leverage, blank, spread = (
-        np.concatenate([np.broadcast_to(getattr(p, name), p.prediction.shape) for p in parts])
-        for name in ("prediction", "leverage", "blank_leverage", "residual_std")
-    )
-    if not np.isfinite(predicted).all():
+    key, Y = np.array([[np.nansum(sample)] for sample in standards.X]), standards.Y
+    train, test = make_folds(cv, key, Y, standards.groups, most=20)
+    arguments = ((predict_fold, *map(np.flatnonzero, pair)) for pair in zip(train, test))
+    parts, climbed = zip(*run(_quiet_fold, arguments, len(test), n_jobs))
+    found, rows = joined(list(parts)), np.nonzero(test)[1]
+    if not np.isfinite(found.prediction).all():
         raise ValueError("A held-out standard got no finite prediction. Check the model and cv.")
-    rows = np.nonzero(masks[1])[1]
-    columns = zip((predicted - Y[rows]).T, leverage.T, spread.T)
-    return [PredictionErrors(e, h, 2, rows, residual_std=s) for e, h, s in columns], blank
+    ladders: Any = [None] * Y.shape[1]
+    if all(each is not None for each in climbed):
+        ladders = np.concatenate(climbed).swapaxes(0, 1)
+    leverage, blank, spread = (
+        np.broadcast_to(values, found.prediction.shape)
+        for values in (found.leverage, found.blank_leverage, found.residual_std)
+    )
+    columns = zip((found.prediction - Y[rows]).T, leverage.T, spread.T, ladders)
+    errors = [PredictionErrors(e, h, 2, rows, residual_std=s, ladder=z) for e, h, s, z in columns]
+    return errors, blank
 
 
-def _quiet_fold(predict_fold: Callable[..., Linearization], *rows: Array) -> Linearization:
+def _quiet_fold(predict_fold: PredictFold, *rows: Array) -> tuple[Linearization, Array | None]:
     """Warnings about a model that nobody will use would pass for warnings about the final one."""
     with quietly():
-        return predict_fold(*rows)
+        found, ladder = predict_fold(*rows)
+    return replace(found, gradient=np.zeros((1, found.prediction.shape[1], 0))), ladder
 
 
 def effective_variance(found: PredictionErrors | None, groups: Array | None) -> tuple[float, float]:

@@ -92,12 +92,9 @@ class ErrorModel:
         model = cls(observed, resolved, found.blanks, *noise, span, found.growth)
         if not found.may_be_biased:
             return model
-        # A typical blank has the leverage of a line at zero, and the standards' mean background.
-        lines = [overall_line(each, y) for each, y in zip(known, Y.T)]
-        rest = [np.mean(e.leverage - a.leverage(y[e.rows])) for e, a, y in zip(known, lines, Y.T)]
-        leverage = found.blanks.blank_leverage[0] + np.maximum(rest, 0)  # type: ignore[index]
-        blank_std = np.sqrt(observed.variance * (1 + leverage))
-        return replace(model, response=Response.of(known, Y, groups, blank_std))
+        blank_std = np.sqrt(observed.variance * (1 + np.min(found.blanks.blank_leverage, axis=0)))
+        alike = [np.ones(len(each.rows)) for each in known]
+        return replace(model, response=Response.of(known, Y, groups, blank_std, alike))
 
     @property
     def rounding(self) -> Array:
@@ -141,4 +138,5 @@ class ErrorModel:
 
 def _without_trend(found: PredictionErrors, y: Array) -> PredictionErrors:
     line, c = overall_line(found, y), y[found.rows]
-    return replace(found, errors=found.errors + c - line.intercept - line.slope * c)
+    trend = (line.intercept + line.slope * c) * np.sqrt(1 + found.leverage)
+    return replace(found, errors=found.errors - trend)

@@ -1,11 +1,12 @@
-"""The bias of a model that shrinks its predictions, from its held-out errors."""
+"""The bias of a model that shrinks or bends its predictions, from its held-out errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 
 from fomlearn._errors.held_out import effective_size
-from fomlearn._figures.limits import t_quantile
+from fomlearn._figures.limits import noncentrality, t_quantile
 from fomlearn._records import PredictionErrors
 from fomlearn._solvers.line import Line, fit_line
 from fomlearn._storage import record
@@ -13,6 +14,8 @@ from fomlearn._typing import Array
 
 # The fewest standards from which the limits are taken, if there are as many.
 _FEWEST_NEAR_ZERO = 10
+# The concentrations, as shares of the highest, at which a curved model is tried.
+_RUNGS = np.array([0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 
 @record
@@ -29,47 +32,129 @@ class Response:
 
     @classmethod
     def of(
-        cls, errors: Sequence[PredictionErrors], Y: Array, groups: Array | None, blank_std: Array
+        cls,
+        errors: Sequence[PredictionErrors],
+        Y: Array,
+        groups: Array | None,
+        blank_std: Array,
+        variances: Sequence[Array],
     ) -> "Response":
-        """``blank_std`` is the standard error of a typical blank that the whole range implies."""
+        """``blank_std`` is what the whole range implies for a blank on the analyte's own line.
+
+        ``variances`` holds each error's variance relative to a blank's.
+        """
         columns = []
-        for found, y, usual in zip(errors, Y.T, blank_std):
-            c, line = y[found.rows], overall_line(found, y)
-            near, rows = _near_zero(c, c + found.errors, found.rows)
-            residuals = (c + found.errors - near.intercept - near.slope * c)[rows]
+        for found, y, usual, variance in zip(errors, Y.T, blank_std, variances):
+            c, line, weights = y[found.rows], overall_line(found, y), 1 / variance
+            own = found.errors / np.sqrt(1 + found.leverage)
+            rows, repeats = (
+                _near_zero(c, c + own, weights, found.rows),
+                len(c) / len(set(found.rows)),
+            )
+            near = _line(c[rows], own[rows], weights[rows])
+            ladder = found.ladder if _is_curved(found.ladder) else None
+            if ladder is not None:  # the lowest standards are the least changed by emptying
+                own, rows = ladder[:, 0], _lowest(c, _FEWEST_NEAR_ZERO * repeats / len(c))
+                near = _line(c[rows], own[rows], weights[rows])
+            residuals = ((own - near.intercept - near.slope * c) * np.sqrt(weights))[rows]
             tested, first = np.unique(found.rows[rows], return_index=True)
             size = effective_size(residuals[first], None if groups is None else groups[tested])
-            dof, repeats = max(size - 2, 1), len(rows) / len(tested)
-            variance = np.mean(residuals**2) * size / dof * (1 + repeats * near.leverage(0.0))
-            scale = np.sqrt(variance) / usual if usual > 0 else 1.0
-            columns.append((line.intercept, line.slope, near.intercept, near.slope, scale, dof))
+            dof = max(size - 2, 1)
+            std = np.sqrt(np.mean(residuals**2) * size / dof * (1 + repeats * near.leverage(0.0)))
+            slope = 1 + near.slope
+            if ladder is not None:
+                rise = ladder[rows] - (near.intercept + near.slope * c[rows, None])
+                slope = _effective_slope(rise, np.abs(y).max() * _RUNGS, std, dof)
+            scale = std / usual if usual > 0 else 1.0
+            columns.append((line.intercept, 1 + line.slope, near.intercept, slope, scale, dof))
         return cls(*np.transpose(columns))
 
-    def bias(self, prediction: Array) -> Array:
-        """The expected error of these predictions."""
-        return prediction - (prediction - self.offset) / np.where(
-            self.slope > 0, self.slope, np.nan
-        )
+    def widened(self, std: Array, prediction: Array) -> Array:
+        """The std whose 95% interval about a biased prediction holds the truth 95% of the time."""
+        truth = (prediction - self.offset) / np.where(self.slope > 0, self.slope, 1)
+        bias, one_sided = np.abs(prediction - truth), special.ndtri(0.95)
+        ratio = np.minimum(bias / np.maximum(std, 1e-300), 5)
+        exact = std * np.sqrt(special.chndtrix(0.95, 1, ratio**2))
+        return np.where(ratio < 5, exact, bias + one_sided * std) / special.ndtri(0.975)
 
 
 def overall_line(found: PredictionErrors, y: Array) -> Line:
-    c = y[found.rows]
-    return fit_line(c, c + found.errors, np.ones(len(c)), bool(np.ptp(c)))
+    """The line of the errors against the concentration, freed of the effect of holding out."""
+    own = found.errors / np.sqrt(1 + found.leverage)
+    return _line(y[found.rows], own, np.ones(len(own)))
 
 
-def _near_zero(c: Array, predicted: Array, standard: Array) -> tuple[Line, Array]:
-    """The line through the lowest standards, and their positions.
+def ladder(
+    predict: Callable[[Array], Array], X: Array, Y: Array, held_out: Array, levels: Array
+) -> Array | None:
+    """What a model predicts for held-out standards whose analyte is set to low levels.
+
+    A curved model errs most beyond its standards, where blanks lie, and the standards' own errors
+    do not show that. The analyte's signal comes from the lower half of the training standards X
+    and Y. The result has the shape (n_held_out, n_analytes, n_rungs).
+    """
+    if np.isnan(X).any() or np.isnan(held_out).any():
+        return None
+    found = np.empty((*levels.shape, len(_RUNGS)))
+    for i, (y, level) in enumerate(zip(Y.T, levels.T)):
+        rows = _lowest(y, 0.5)
+        spread = y[rows] - y[rows].mean() * bool(np.ptp(y[rows]))
+        signal = np.tensordot(spread / (spread @ spread), X[rows], 1)
+        change = np.multiply.outer(np.abs(y).max() * _RUNGS - level[:, None], signal)
+        changed = (held_out[:, None] + change).reshape(-1, *signal.shape)
+        found[:, i] = predict(changed)[:, i].reshape(len(level), -1)
+    return found if np.isfinite(found).all() else None
+
+
+def _is_curved(found: Array | None) -> bool:
+    if found is None:
+        return False
+    straight = found[:, :1] + (found[:, -1:] - found[:, :1]) * _RUNGS / _RUNGS[-1]
+    return bool(np.abs(found - straight).max() > 1e-5 * np.abs(found).max())
+
+
+def _effective_slope(rise: Array, levels: Array, std: float, dof: float) -> float:
+    """The slope of a straight response that would have this ladder's LOD at 5% and 5%.
+
+    ``rise`` holds predictions less a blank's, a column per level. Their spread may grow with it.
+    """
+    critical, delta = t_quantile(0.95, dof) * std, noncentrality(0.05, 0.05, dof)
+    spread = rise.std(axis=0)
+    margin = (delta * std - critical) * np.maximum(spread / max(spread[0], 1e-300), 1)
+    gap = rise.mean(axis=0) - np.minimum(margin, 3 * spread + delta * std) - critical
+    first = int(np.argmax(gap > 0))
+    if not first:
+        return 0.0
+    return float(
+        delta * std / np.interp(0, gap[first - 1 : first + 1], levels[first - 1 : first + 1])
+    )
+
+
+def _line(c: Array, values: Array, weights: Array) -> Line:
+    return fit_line(c, values, weights, bool(np.ptp(c)))
+
+
+def _lowest(c: Array, share: float) -> Array:
+    """The positions of this share of the lowest standards, or of enough to hold three levels."""
+    levels = np.unique(c)
+    top = np.quantile(c, min(share, 1), method="inverted_cdf")
+    return np.flatnonzero(c <= max(top, levels[:3][-1]))
+
+
+def _near_zero(c: Array, predicted: Array, weights: Array, standard: Array) -> Array:
+    """The positions of the standards that describe the model near zero.
 
     Their number grows as n to the power 0.8, the rate at which a local line best trades bias
-    against variance. More are taken until there are three levels and a clear slope.
+    against variance. More are taken until they show a clear slope.
     """
     n = len(np.unique(standard))
-    share = min(max(n**0.8, _FEWEST_NEAR_ZERO) / n, 1)
+    share = max(n**0.8, _FEWEST_NEAR_ZERO) / n
     while True:
-        rows = np.flatnonzero(c <= np.quantile(c, share, method="inverted_cdf"))
-        if share == 1 or len(np.unique(c[rows])) >= 3:
-            line = fit_line(c[rows], predicted[rows], np.ones(len(rows)), bool(np.ptp(c[rows])))
-            doubt = np.sqrt(line.rss / max(line.dof, 1) / line.spread)
-            if share == 1 or line.slope > t_quantile(0.9999, max(line.dof, 1)) * doubt:
-                return line, rows
-        share = min(1.25 * share, 1)
+        rows = _lowest(c, share)
+        line = _line(c[rows], predicted[rows], weights[rows])
+        dof = max(line.dof, 1)
+        if share >= 1 or line.slope > t_quantile(0.9999, dof) * np.sqrt(
+            line.rss / dof / line.spread
+        ):
+            return rows
+        share *= 1.25

@@ -53,7 +53,7 @@ class CalibratorCV(BaseCalibrator):
     >>> data = datasets.make_spectra(n_cal=40, random_state=0)
     >>> model = CalibratorCV(Ridge(alpha=0.001)).fit(data.X_cal, data.y_cal)
     >>> round(float(model.sensitivity_), 1), model.lod_interval_.round(2)
-    (2.5, array([0.01, 0.01]))
+    (2.3, array([0.01, 0.01]))
     """
 
     capabilities = Capabilities(max_modes=None, allow_nan=True, ragged=True)

@@ -25,7 +25,7 @@ def figures(
     budget = errors.budget(linear, request, raw)
     std, dof = budget.std(linear.leverage, linear.prediction)
     if errors.response is not None:
-        std = np.hypot(std, errors.response.bias(linear.prediction))
+        std = errors.response.widened(std, linear.prediction)
     critical, lod, loq = budget.limits(linear.blank_leverage)
     outlier = linear.outlier
     if errors.outlier_limits is not None:

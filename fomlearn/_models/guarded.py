@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from fomlearn._compose.frames import Columns
 from fomlearn._errors.folds import make_folds
-from fomlearn._errors.held_out import Fold, cross_validate
+from fomlearn._errors.held_out import PredictFold, cross_validate
 from fomlearn._errors.model import ErrorModel
 from fomlearn._errors.noise import NoiseEstimate
 from fomlearn._errors.outliers import leverage_limit, residual_limit
+from fomlearn._errors.response import ladder
 from fomlearn._interferents.counting import count_above_noise
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
 from fomlearn._solvers import tensor
 from fomlearn._solvers.latent import compress
 from fomlearn._solvers.line import Line, fit_line
@@ -137,21 +139,37 @@ def typical_gradient(model: Model, X: Samples, Y: Array) -> Array:
     return np.array([at[row][i] for i, row in enumerate(rows)])
 
 
+def _levered(
+    predict_fold: PredictFold, standards: Standards, train: Array, test: Array
+) -> tuple[Linearization, Array | None]:
+    found, climbed = predict_fold(train, test)
+    return with_line_leverage(found, level_lines(replace(standards, Y=standards.Y[train]))), climbed
+
+
+def predict_own_fold(
+    fit: Callable[[Standards], Any], standards: Standards, train: Array, test: Array
+) -> tuple[Linearization, Array | None]:
+    """A `PredictFold` for an estimator's ``fit_model``."""
+    inside, outside = standards.take(train), standards.take(test)
+    model = fit(inside)
+    if isinstance(standards.X, list):
+        return joined([model.linearize(run[None]) for run in outside.X]), None
+    climbed = ladder(lambda X: model.predict(X)[0], inside.X, inside.Y, outside.X, outside.Y)
+    return model.linearize(outside.X), climbed
+
+
 def completed(
     model: Model,
     standards: Standards,
-    predict_fold: Callable[[Array, Array], Linearization],
+    predict_fold: PredictFold,
     cv: Any,
     n_jobs: int | None = None,
     has_own_flag: bool = False,
 ) -> Calibration:
-    """``predict_fold(train, test)`` fits the standards in ``train`` and predicts the others."""
     domain, lines = None if has_own_flag else Domain.of(standards), level_lines(standards)
-
-    def with_leverage(fold: Fold) -> Linearization:
-        return with_line_leverage(fold.found, level_lines(standards.take(fold.train)))
-
-    errors, blank = cross_validate(predict_fold, standards, cv, n_jobs, with_leverage)
+    errors, blank = cross_validate(
+        partial(_levered, predict_fold, standards), standards, cv, n_jobs
+    )
     if domain is not None:
         errors = [replace(each, residual_std=domain.held_out[each.rows]) for each in errors]
     lowest = np.array([line.leverage(0.0) for line in lines])

@@ -11,6 +11,7 @@ from fomlearn._compose.frames import Columns, framed
 from fomlearn._compose.steps import fit_with_groups, split
 from fomlearn._errors.checks import unchecked
 from fomlearn._errors.noise import squared_norm
+from fomlearn._errors.response import ladder
 from fomlearn._models.guarded import Domain, Guarded, completed, typical_gradient
 from fomlearn._models.line import line_blanks, line_errors, read_lines
 from fomlearn._records import Calibration, Linearization, Model, Standards
@@ -121,10 +122,19 @@ def _fitted(estimator: Any, standards: Standards, columns: Columns | None) -> An
 
 def _predict_fold(
     estimator: Any, standards: Standards, columns: Columns | None, train: Array, test: Array
-) -> Linearization:
-    model = WrappedModel(_fitted(estimator, standards.take(train), columns), columns)
-    prediction = model.predict(standards.take(test).X)[0]
-    return Linearization(prediction, np.zeros((1, prediction.shape[1], 0)))
+) -> tuple[Linearization, Array | None]:
+    inside, outside = standards.take(train), standards.take(test)
+    model = WrappedModel(_fitted(estimator, inside, columns), columns)
+    prediction, (steps, last) = model.predict(outside.X)[0], split(model.estimator)
+    found = Linearization(prediction, np.zeros((1, prediction.shape[1], 0)))
+    if model.resolves or isinstance(standards.X, list):
+        return found, None
+    # The analyte is taken out after the steps, which may have removed scatter.
+    X, held_out = (transform(steps, framed(each.X, columns)) for each in (inside, outside))
+    if hasattr(X, "toarray") or np.asarray(X).dtype.kind != "f":
+        return found, None
+    predict = WrappedModel(last, Columns.of(X)).function
+    return found, ladder(predict, np.asarray(X), inside.Y, np.asarray(held_out), outside.Y)
 
 
 def fit_wrapped(
