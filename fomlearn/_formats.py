@@ -12,8 +12,8 @@ import numpy as np
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.model import ErrorModel
 from fomlearn._interferents.counting import Usual
-from fomlearn._interferents.peaks import Peak
 from fomlearn._interferents.resolution import Search
+from fomlearn._models import stored_runs
 from fomlearn._models.direct import Design, DirectModel
 from fomlearn._models.inverse import InverseModel
 from fomlearn._models.latent import Regression
@@ -22,7 +22,6 @@ from fomlearn._models.multilinear import Signals
 from fomlearn._models.multiway import MultiwayModel, most_interferents
 from fomlearn._models.multiway_pls import MultiwayPLSModel
 from fomlearn._models.parafac import PARAFACModel
-from fomlearn._models.runs import RunModel
 from fomlearn._records import Linearization, Model
 from fomlearn._samples import Layout
 from fomlearn._solvers.line import Line
@@ -69,10 +68,28 @@ def _from_format_1(old: State) -> State:
     noise = errors.residual_variance, errors.residual_dof, errors.inflation
     return {
         "_model": model,
-        "_errors": ErrorModel(observed, resolved, blanks, *noise, _span(old), growth),
+        "_errors": ErrorModel(
+            observed, resolved, blanks, *noise, _span(old), _level_lines(old), growth
+        ),
         "_layout": layout,
+        "h0_min_": layout.like_y(errors.blank_leverage[:, 0]),
+        "h0_max_": layout.like_y(errors.blank_leverage[:, 1]),
         "error_dof_": layout.like_y(errors.dof),
     }
+
+
+def _level_lines(old: State) -> list[Line]:
+    """Per analyte, a line that has the leverage of its concentrations in the standards."""
+    if "_lines" in old:
+        return [_rebuilt(Line, line) for line in old["_lines"]]
+    if "_models" in old:
+        moments = [(m.y_mean, m.y_loadings @ m.y_loadings, m.mean_leverage) for m in old["_models"]]
+    else:
+        gram, scale = np.linalg.pinv(old["_inverse_gram"], hermitian=True), old["_y_scale"]
+        n, sums = (gram[-1, -1], gram[-1, :-1]) if old["_has_background"] else (np.inf, 0 * scale)
+        spread = (np.diag(gram)[: len(scale)] - sums**2 / n) * scale**2
+        moments = [(mean, each, 1 / n) for mean, each in zip(sums / n * scale, spread)]
+    return [Line(1.0, 0.0, *each, 0.0, 0.0) for each in moments]
 
 
 def _span(old: State) -> Array:
@@ -82,12 +99,7 @@ def _span(old: State) -> Array:
     """
     if "_y_scale" in old:
         return np.outer([0, 1], old["_y_scale"])
-    if "_models" in old:
-        mean, reach = np.transpose(
-            [(m.y_mean, np.linalg.norm(m.y_loadings)) for m in old["_models"]]
-        )
-    else:
-        mean, reach = np.transpose([(a["c_mean"], np.sqrt(a["spread"])) for a in old["_lines"]])
+    mean, reach = np.transpose([(a.c_mean, np.sqrt(a.spread)) for a in _level_lines(old)])
     return np.array([mean - reach, mean + reach])
 
 
@@ -125,14 +137,7 @@ def _multiway_model(old: State) -> Model:
     )
     lines = [_rebuilt(Line, line) for line in old.get("_lines", ())]
     if runs:
-        profiles = old["profiles_"][1:] if len(shape) > 2 else None
-        shapes = [_rebuilt(Peak, peak) for peak in old["_shapes"]]
-        measured: Array = old["_measured"].reshape(shape[1:])
-        rules = True, True
-        if "correspondence" in old:  # only MCR-ALS takes them from its parameters
-            rules = _holds(old["non_negative"], {0, 1}), _holds(old["unimodal"], {0})
-        fitted: Any = lines, old["_spectra"], profiles, shapes, old["_inverse_gram"], rules
-        return RunModel(*shared, measured, *fitted)
+        return stored_runs.from_format_1(old, shared, lines)
     signals = _rebuilt(Signals, old["_signal"], measured="known")
     if lines:
         return PARAFACModel(*shared, signals.measured, signals, lines)
@@ -140,11 +145,3 @@ def _multiway_model(old: State) -> Model:
     scores, plain = zip(*((each.basis_scores, each.plain) for each in old["_models"]))
     latent = regressions, old["_x_mean"], list(scores), np.array(plain)
     return MultiwayPLSModel(*shared, signals.measured, signals, *latent)
-
-
-def _holds(constraint: Any, modes: set[int]) -> bool:
-    """Whether a constraint, given in any of its forms, applies to all of these modes."""
-    if constraint is None or isinstance(constraint, bool | np.bool_):
-        return bool(constraint)
-    given = np.atleast_1d(constraint)
-    return modes <= set(np.flatnonzero(given) if given.dtype == bool else given)

@@ -33,6 +33,8 @@ class Standards:
         The ``sample_weight`` that was given. None of them is zero.
     intercept : bool
         False if the estimator was told that a blank gives no signal.
+    variance : str
+        The estimator's parameter of that name.
     """
 
     X: Samples
@@ -43,6 +45,7 @@ class Standards:
     noise: NoiseEstimate | None = None
     weights: Array | None = None
     intercept: bool = True
+    variance: str = "auto"
 
     @property
     def sample_shape(self) -> tuple[int, ...]:

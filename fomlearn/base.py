@@ -51,6 +51,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     reference_std: Any = 0.0
     alpha: float = 0.05
     beta: float = 0.05
+    variance: str = "auto"
     cv: Any = None
     fit_intercept: bool | None = None
     n_interferents: Any = 0
@@ -78,11 +79,13 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         reference_std: Any = 0.0,
         alpha: float = 0.05,
         beta: float = 0.05,
+        variance: str = "auto",
     ) -> None:
         self.signal_std = signal_std
         self.reference_std = reference_std
         self.alpha = alpha
         self.beta = beta
+        self.variance = variance
 
     @abstractmethod
     def fit_model(self, standards: Standards) -> Model | Calibration:
@@ -126,7 +129,12 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def _standards(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Standards:
         intercept = None if self.fit_intercept is None else bool(self.fit_intercept)
-        return self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
+        if self.variance not in ("auto", "constant", "growing"):
+            raise ValueError(
+                f"variance must be 'auto', 'constant' or 'growing'; got {self.variance!r}."
+            )
+        found = self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
+        return replace(found, variance=self.variance)
 
     def _calibrate(self, standards: Standards) -> Calibration:
         found = self.fit_model(standards)
@@ -142,6 +150,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         errors, request = replace(ErrorModel.of(found, standards), **extra), self._request()
         checks.check_calibration(found, errors, standards, request, refit)
         self.sensitivity_ = standards.like_y(assess.sensitivity(errors.blanks.gradient)[0])
+        self.h0_min_, self.h0_max_ = map(standards.like_y, np.asarray(errors.blanks.blank_leverage))
         self.error_dof_ = standards.like_y(errors.observed.dof)
         limits = assess.blank_limits(errors, request)
         self.lod_interval_, self.loq_interval_ = map(self._as_interval, limits[1:])

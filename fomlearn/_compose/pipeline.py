@@ -14,6 +14,8 @@ from fomlearn._compose.steps import projects, split, uses_y
 from fomlearn._errors import checks
 from fomlearn._errors.model import Request
 from fomlearn._errors.noise import as_noise
+from fomlearn._figures.assess import PullBack
+from fomlearn._figures.profile import PrecisionProfile, profile_block
 from fomlearn._figures.result import FiguresOfMerit
 from fomlearn._typing import Array
 from fomlearn._validation import warn
@@ -106,21 +108,44 @@ def figures_of_merit(
     >>> fomlearn.figures_of_merit(pipe, data.X_test, signal_std=0.005).lod.shape
     (50,)
     """
-    steps, final = vetted(model, signal_std)
-    if not steps:
-        return final._figures(X, _request(steps, final, X, signal_std, n_replicates)[0])
-    table = Table(X)
-    chain = Differentiated.of_steps(steps, table.restored)
-    processed, hidden = preprocess(steps, final, X)
-    if not chain.is_repeatable(np.asarray(table.values[0], dtype=float)):
-        raise ValueError(
-            "The steps turn one sample into different signals from call to call, so it has no "
-            "figures of merit. Take out any step that adds noise or depends on the other samples, "
-            "and augment the standards before you fit."
-        )
-    request = _request(steps, final, X, signal_std, n_replicates)[0]
-    pull_back = partial(_pull_back, chain, table, np.sqrt(final._errors.observed.variance))
+    final, processed, request, pull_back, hidden = _through_steps(
+        model, X, signal_std, n_replicates
+    )
     return final._figures(processed, request, pull_back, X, hidden)
+
+
+def precision_profile(
+    model: Any, X: Any, signal_std: Any = None, n_replicates: int = 1
+) -> PrecisionProfile:
+    """The standard error that these samples would have at any other concentration."""
+    final, processed, request, pull_back, _ = _through_steps(model, X, signal_std, n_replicates)
+    task = partial(profile_block, final._errors, request, pull_back)
+    return PrecisionProfile(final._errors, list(final._map(task, processed, request)))
+
+
+def _through_steps(
+    model: Any, X: Any, signal_std: Any, n_replicates: int
+) -> tuple[BaseCalibrator, Any, Request, PullBack | None, Array | bool]:
+    """The estimator, its input, the call's settings, the way back, and any hidden outliers."""
+    steps, final = vetted(model, signal_std)
+    (processed, hidden), pull_back = preprocess(steps, final, X), None
+    if steps:
+        table = Table(X)
+        chain = Differentiated.of_steps(steps, table.restored)
+        if not chain.is_repeatable(np.asarray(table.values[0], dtype=float)):
+            raise ValueError(
+                "The steps turn one sample into different signals from call to call, so it has no "
+                "figures of merit. Take out any step that adds noise or depends on the other "
+                "samples, and augment the standards before you fit."
+            )
+        pull_back = partial(_pull_back, chain, table, np.sqrt(final._errors.observed.variance))
+    return (
+        final,
+        processed,
+        _request(steps, final, X, signal_std, n_replicates)[0],
+        pull_back,
+        hidden,
+    )
 
 
 def _pull_back(

@@ -12,6 +12,7 @@ from fomlearn._errors.noise import NoiseEstimate, as_noise, propagate, squared_n
 from fomlearn._errors.response import Response, overall_line
 from fomlearn._figures.limits import check_rates
 from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._solvers.line import Line, fit_line
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import check_count
@@ -71,6 +72,8 @@ class ErrorModel:
     noise_inflation: Array | float
     #: The lowest and highest concentration of each analyte in the standards: (2, n_analytes).
     span: Array
+    #: Per analyte, a line through those concentrations. Only its leverage matters.
+    lines: list[Line]
     growth: Sequence[Any] = ()
     response: Response | None = None
     #: Whether the errors come from cross-validating a whole pipeline.
@@ -89,7 +92,12 @@ class ErrorModel:
             resolved = Scatter.of(found.resolved_errors, groups)
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
         span = np.array([Y.min(axis=0), Y.max(axis=0)])
-        model = cls(observed, resolved, found.blanks, *noise, span, found.growth)
+        weights = [
+            1 / np.broadcast_to(e.noise_factor, len(Y)) if e and not e.held_out else np.ones(len(Y))
+            for e in errors
+        ]
+        lines = [fit_line(c, c, w, standards.intercept) for c, w in zip(Y.T, weights)]
+        model = cls(observed, resolved, found.blanks, *noise, span, lines, found.growth)
         if not found.may_be_biased:
             return model
         blank_std = np.sqrt(observed.variance * (1 + np.min(found.blanks.blank_leverage, axis=0)))

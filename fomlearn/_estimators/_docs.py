@@ -37,7 +37,11 @@ signal_std : None, float, array, NoiseEstimate or "residuals", default=None
 reference_std : float or array of shape (n_analytes,), default=0.0
     Standard deviation of the standards' concentrations.
 alpha, beta : float, default=0.05
-    False-positive rate at the critical level, and false-negative rate at the LOD.""",
+    False-positive rate at the critical level, and false-negative rate at the LOD.
+variance : {"auto", "constant", "growing"}, default="auto"
+    Whether the error grows with the concentration. ``"growing"`` fits a variance of
+    ``a + b * c + d * c**2``, which ``std`` and the limits then follow. ``"auto"`` does so if the
+    standards show such growth and no noise is stated.""",
     "shared attributes": """\
 analytes_ : ndarray of shape (n_analytes,)
     Names, from the columns of ``y`` if it has them.
@@ -45,6 +49,8 @@ sensitivity_ : float or ndarray of shape (n_analytes,)
     Sensitivity without interferents.
 lod_interval_, loq_interval_ : ndarray of shape (2,) or (n_analytes, 2)
     Lowest and highest limit over the backgrounds that the standards hold.
+h0_min_, h0_max_ : float or ndarray of shape (n_analytes,)
+    The leverages of the two blanks that give those limits.
 error_dof_ : float or ndarray of shape (n_analytes,)
     Degrees of freedom of the error that the standards show; zero if they are too few to show one.
 warnings_ : list of str

@@ -68,8 +68,10 @@ class CalibratorCV(BaseCalibrator):
         alpha: float = 0.05,
         beta: float = 0.05,
         n_jobs: int | None = None,
+        variance: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
         self.estimator = estimator
         self.cv = cv
         self.n_jobs = n_jobs

@@ -62,8 +62,10 @@ class CLSRegressor(BaseCalibrator):
         reference_std: Any = 0.0,
         alpha: float = 0.05,
         beta: float = 0.05,
+        variance: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
         self.fit_intercept = fit_intercept
 
     def fit_model(self, standards: Standards) -> Calibration:

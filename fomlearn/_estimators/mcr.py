@@ -72,8 +72,10 @@ class MCRALSCalibrator(BaseCalibrator):
         random_state: Any = 0,
         n_jobs: int | None = None,
         verbose: int = 0,
+        variance: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
         self.n_components = n_components
         self.n_interferents = n_interferents
         self.non_negative = non_negative

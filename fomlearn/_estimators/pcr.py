@@ -46,8 +46,10 @@ class PCRRegressor(BaseCalibrator):
         reference_std: Any = 0.0,
         alpha: float = 0.05,
         beta: float = 0.05,
+        variance: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
         self.n_components = n_components
         self.scale = scale
         self.cv = cv

@@ -18,10 +18,6 @@ class UnivariateCalibrator(BaseCalibrator):
     ----------
     fit_intercept : bool, default=True
         False forces the line through zero, and works from a single standard.
-    variance : {"auto", "constant", "growing"}, default="auto"
-        ``"growing"`` fits a noise variance of ``a + b * concentration**2`` and weights the line
-        by it, so that the limits reflect the noise near zero. ``"auto"`` does so if no noise is
-        stated, the growth is significant at 0.5%, and the noise at least triples over the range.
     {shared parameters}
 
     Attributes

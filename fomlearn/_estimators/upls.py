@@ -44,8 +44,10 @@ class UPLSRBL(BaseCalibrator):
         tol: float = 1e-8,
         n_jobs: int | None = None,
         verbose: int = 0,
+        variance: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
         self.n_components = n_components
         self.n_interferents = n_interferents
         self.cv = cv

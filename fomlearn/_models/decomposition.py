@@ -170,7 +170,9 @@ class Decomposer:
         )
         return replace(found, factors=[factor[:, alive] for factor in found.factors])
 
-    def fit_lines(self, scores: Array, cost: Array, spent: Array | int = 0) -> ScoreLines:
+    def fit_lines(
+        self, scores: Array, cost: Array, residual_std: Array, spent: Array | int = 0
+    ) -> ScoreLines:
         """Calibrate the first columns of ``scores``.
 
         ``cost`` is each standard's variance relative to a typical one's, and ``spent`` counts any
@@ -184,7 +186,9 @@ class Decomposer:
                 raise ValueError(f"No component varies with analyte '{name}'. Check X and y.")
             found = line_errors(line, c, scores[:, i], 1 / cost[:, i], 1 + self.intercept + extra)
             # The further parameters add to the error of every prediction, as a leverage would.
-            found = replace(found, noise_factor=cost[:, i] / (1 + extra / len(c)))
+            found = replace(
+                found, noise_factor=cost[:, i] / (1 + extra / len(c)), residual_std=residual_std
+            )
             lines.append(line)
             errors.append(found if line.dof - extra >= 2 else None)
             if unexplained[i, i] > 0.1:

@@ -49,11 +49,11 @@ class Signals:
 
     def fit_standards(
         self, X: Array, search: Search, spent: Array | float, leverage: Array | float = 0.0
-    ) -> tuple[Self, Usual, Array, Array]:
+    ) -> tuple[Self, Usual, Array, Array, Array]:
         """Fit the standards themselves, of whose dof the basis took the share ``spent``.
 
-        Returns these signals completed, the usual residual, and each standard's amounts and its
-        variance relative to a complete standard's.
+        Returns these signals completed, the usual residual, and for each standard its amounts,
+        its variance relative to a complete standard's, and its residual standard deviation.
         """
         amounts, cost, summaries, residuals = [], [], [], []
         for rows in blocks(len(X), self.basis.size, 2**20):
@@ -71,7 +71,7 @@ class Signals:
         keep = usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT
         kept = np.concatenate(residuals) if keep else None
         completed = replace(self, residuals=kept, inverse_gram=tensor.inverse_gram(stacked))
-        return completed, usual, stacked, np.concatenate(cost)
+        return completed, usual, stacked, np.concatenate(cost), np.sqrt(summary.rss / summary.dof)
 
     def resolve(self, X: Array, search: Search, usual: Usual) -> list[Resolved]:
         flat = X.reshape(len(X), -1)

@@ -134,7 +134,7 @@ def fit_multiway_pls(
         measured.reshape(shape),
         readout,
     )
-    signals, usual, _, cost = signals.fit_standards(X, search, found.spent, found.leverage)
+    signals, usual, _, cost, spread = signals.fit_standards(X, search, found.spent, found.leverage)
     fitted = amounts @ readout.T + [each.y_mean for each in regressions] - Y
     noise_share = found.noise_kept * usual.variance / np.maximum(found.sizes, 1e-150) ** 2
     signals = replace(signals, errors=fitted, noise_share=noise_share if validated else None)
@@ -143,10 +143,12 @@ def fit_multiway_pls(
     resolved, plain = errors.copy(), np.full(len(counts), search.wanted == 0)
     for i, regression in enumerate(regressions if validated else ()):
         own = regression.held_out(*held_out[i], test)
-        own = replace(own, noise_factor=cost[own.rows, i])
+        own = replace(own, noise_factor=cost[own.rows, i], residual_std=spread[own.rows])
         hat = regression.read(amounts @ basis_scores[i])[1]
         spent = min(counts[i], amounts.shape[1]) + centre
-        resolved[i] = PredictionErrors(fitted[:, i], hat, spent, np.arange(n), False, cost[:, i])
+        resolved[i] = PredictionErrors(
+            fitted[:, i], hat, spent, np.arange(n), False, cost[:, i], spread
+        )
         # Noise in the standards shrinks the plain regression towards the mean. The fit to the
         # basis is corrected for that, so clean samples take it too where the bias would matter.
         variances = [effective_variance(each, groups)[0] for each in (resolved[i], own)]
@@ -155,8 +157,6 @@ def fit_multiway_pls(
             on_basis[i] or (bias > _TOLERABLE_BIAS and variances[0] < 2 * variances[1])
         )
         errors[i] = own if plain[i] else resolved[i]
-        if plain[i]:
-            latent.warn_of_shrinkage(regression, own, standards, i, options.alpha)
 
     coef = latent.coefficients(regressions)
     gradient = combine(readout, signals.basis)

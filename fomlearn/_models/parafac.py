@@ -72,13 +72,15 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
     spent = rml.n_parameters(shape, count) / np.sum(~np.isnan(X)) + (background is not None) / len(
         X
     )
-    signals, usual, scores, cost = signals.fit_standards(X, search, spent)
+    signals, usual, scores, cost, spread = signals.fit_standards(X, search, spent)
     _warn_of_shifts(data, mask, found, usual.structured)
 
     typical = signals.problem(np.where(seen, 0.0, np.nan)[None], search)
     fit = rml.fit_without_interferents(typical)
     dual = rml.linearize(typical, fit, signals.readout)[1][0]
-    lines = steps.fit_lines(scores, cost / rml.variance_factors(typical, fit, signals.readout))
+    lines = steps.fit_lines(
+        scores, cost / rml.variance_factors(typical, fit, signals.readout), spread
+    )
     fitted = read_lines(lines.lines, scores[:, :k])[0] - standards.Y
     signals = replace(signals, readout=signals.readout / lines.slope[:, None], errors=fitted)
     gradient = (dual.T / lines.slope).T

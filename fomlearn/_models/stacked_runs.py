@@ -139,7 +139,8 @@ def fit_runs(
             grams.append(np.einsum("atc,btc->ab", *[run.separate(0).gradient] * 2))
         else:
             grams.append(len(sample) * run.dual @ run.dual.T)
-    usual = Usual.of(Residuals.joined(residuals))
+    summary = Residuals.joined(residuals)
+    usual, spread = Usual.of(summary), np.sqrt(summary.rss / summary.dof)
     areas = np.array([profile.sum(axis=0) for profile in profiles])
     mixing = np.eye(areas.shape[1])
     if not trilinear:  # a trilinear solution has no rotation to undo
@@ -155,7 +156,9 @@ def fit_runs(
     dual = np.linalg.pinv(spectra * measured.reshape(-1, 1), rtol=1e-10)[:k]
     dual = np.repeat(dual[:, None], shape[0], axis=1).reshape(k, *shape)
     cost = np.einsum("ab,nbc,ac->na", mixing[:k], grams, mixing[:k]) / squared_norm(dual[None])
-    lines = steps.fit_lines(areas @ mixing.T, cost, np.count_nonzero(mixing[:k], axis=1) - 1)
+    lines = steps.fit_lines(
+        areas @ mixing.T, cost, spread, np.count_nonzero(mixing[:k], axis=1) - 1
+    )
     model = RunModel(
         *(search, usual, lines.validated, (dual.T / lines.slope).T, measured),
         lines.lines,
