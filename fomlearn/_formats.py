@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.model import ErrorModel
 from fomlearn._interferents.counting import Usual
@@ -17,7 +18,7 @@ from fomlearn._models import stored_runs
 from fomlearn._models.direct import Design, DirectModel
 from fomlearn._models.inverse import InverseModel
 from fomlearn._models.latent import Regression
-from fomlearn._models.line import Growth, LineModel
+from fomlearn._models.line import LineModel
 from fomlearn._models.multilinear import Signals
 from fomlearn._models.multiway import MultiwayModel, most_interferents
 from fomlearn._models.multiway_pls import MultiwayPLSModel
@@ -62,14 +63,12 @@ def _from_format_1(old: State) -> State:
         blanks = model.blanks(errors.blank_leverage)
     if isinstance(model, MultiwayPLSModel):
         resolved = Scatter(*np.transpose([each.resolved[:2] for each in old["_models"]]))
-    growth = []
-    if isinstance(model, LineModel) and any(g.growth or g.table is not None for g in model.growth):
-        growth = model.growth
+    growth = model.profiles if isinstance(model, LineModel) else ()
     noise = errors.residual_variance, errors.residual_dof, errors.inflation
     return {
         "_model": model,
         "_errors": ErrorModel(
-            observed, resolved, blanks, *noise, _span(old), _level_lines(old), growth
+            observed, resolved, blanks, *noise, _bounds(old), _level_lines(old), growth
         ),
         "_layout": layout,
         "h0_min_": layout.like_y(errors.blank_leverage[:, 0]),
@@ -92,15 +91,34 @@ def _level_lines(old: State) -> list[Line]:
     return [Line(1.0, 0.0, *each, 0.0, 0.0) for each in moments]
 
 
-def _span(old: State) -> Array:
-    """Bounds on the standards' concentrations, which format 1 did not keep.
+def _bounds(old: State) -> Array:
+    """The concentrations beyond which a result is surely extrapolated.
 
-    No standard can lie further from their mean than the root of their sum of squares.
+    Format 1 did not keep the standards' range, but none can lie further from their mean than the
+    root of their sum of squares. For a line weighted towards zero there is no such bound.
     """
     if "_y_scale" in old:
-        return np.outer([0, 1], old["_y_scale"])
+        return np.outer([-0.25, 1.25], old["_y_scale"])
     mean, reach = np.transpose([(a.c_mean, np.sqrt(a.spread)) for a in _level_lines(old)])
-    return np.array([mean - reach, mean + reach])
+    if "_axis" in old:
+        reach = np.where([_profile(line) is None for line in old["_lines"]], reach, np.inf)
+    lowest = np.where(mean - reach < (mean + reach) / 3, np.minimum(mean - reach, 0), mean - reach)
+    return np.array([lowest - reach / 2, mean + 1.5 * reach])
+
+
+def _profile(line: State) -> Profile | None:
+    """The noise of a line of format 1, which had stated weights or a variance of 1 + g c^2."""
+    if line["table"] is not None:
+        levels, variances = line["table"]
+        ends = np.append(levels, 2 * abs(levels[-1])), np.append(variances, variances[-1])
+        return Profile.of_own(*ends, sets_loq=False)
+    if not line["growth"]:
+        return None
+    levels = np.append(0, np.geomspace(1e-3, 1e7, 6000)) / np.sqrt(line["growth"])
+    own = 1 + line["growth"] * levels**2
+    shares = np.column_stack([1 / own, 1 - 1 / own])
+    dof = np.clip(1 / np.vecdot(shares @ line["information"], shares), 1 / line["dof"], 1)
+    return Profile.of_own(levels, own, dof, sets_loq=False)
 
 
 def _rebuilt(kind: Any, old: State, **renamed: str) -> Any:
@@ -112,7 +130,7 @@ def _first_order_model(old: State) -> Model:
     coef = old["_errors"].gradient
     if "_axis" in old:
         lines = [_rebuilt(Line, line) for line in old["_lines"]]
-        growth = [_rebuilt(Growth, line) for line in old["_lines"]]
+        growth = [_profile(line) for line in old["_lines"]]
         return LineModel(lines, old["_centre"], old["_axis"], old["_residual_limit"], growth)
     if "_y_scale" in old:
         design = Design(old["_y_scale"], old["_has_background"])

@@ -35,6 +35,10 @@ class Standards:
         False if the estimator was told that a blank gives no signal.
     variance : str
         The estimator's parameter of that name.
+    labels : ndarray of shape (n_standards,), or None
+        What to call each standard in a message: its index label, or its position in ``y``.
+    reference_variance : ndarray of shape (n_standards, n_analytes), or None
+        From a ``reference_std`` per standard.
     """
 
     X: Samples
@@ -46,6 +50,8 @@ class Standards:
     weights: Array | None = None
     intercept: bool = True
     variance: str = "auto"
+    labels: Array | None = None
+    reference_variance: Array | None = None
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -62,8 +68,11 @@ class Standards:
         groups = self.groups
         if groups is not None:
             groups = np.unique(groups[rows], return_inverse=True)[1]
-        weights = None if self.weights is None else self.weights[rows]
-        return replace(self, X=X, Y=self.Y[rows], groups=groups, weights=weights)
+        optional = {
+            name: getattr(self, name) for name in ("weights", "labels", "reference_variance")
+        }
+        taken = {name: values[rows] for name, values in optional.items() if values is not None}
+        return replace(self, X=X, Y=self.Y[rows], groups=groups, **taken)
 
 
 @record
@@ -97,6 +106,8 @@ class Linearization:
         Where the calibration's ``resolved_errors`` apply in place of its ``errors``.
     ambiguity : ndarray
         The width of the range of concentrations that fit equally well.
+    reason : ndarray of str
+        Why a sample is an outlier, in a few words. It is ignored for the other samples.
     """
 
     prediction: Array
@@ -112,6 +123,7 @@ class Linearization:
     own_noise: tuple[Array, float] | None = None
     resolved: Array | bool = False
     ambiguity: Array | float = 0.0
+    reason: Array | str = ""
 
     def __post_init__(self) -> None:
         shape, first = np.shape(self.prediction), np.shape(self.gradient)[:2]
@@ -183,6 +195,10 @@ class PredictionErrors:
         Each error's variance relative to that of a complete standard.
     residual_std : ndarray
         The size of the signal that the model left in each standard.
+    design : ndarray of shape (n_standards, n_columns), or None
+        The columns on which the model regresses, if they are more than a line's.
+    weights : ndarray of shape (n_standards,), or None
+        The weights of a weighted fit, relative to that of a complete blank.
     ladder : ndarray or None
         `BaseCalibrator` fills this in for a curved model, to find its limits. Leave it at None.
     """
@@ -194,6 +210,8 @@ class PredictionErrors:
     held_out: bool = True
     noise_factor: Array | float = 1.0
     residual_std: Array | float = np.nan
+    design: Array | None = None
+    weights: Array | None = None
     ladder: Array | None = None
 
     def __post_init__(self) -> None:
@@ -230,6 +248,10 @@ class Calibration:
         Whether the model has its own way to tell apart analytes that are in fixed proportion.
     may_be_biased : bool
         Whether the figures are to allow for predictions that shrink towards the mean.
+    advice : dict
+        For the name of a check, the remedy to give in place of the general one.
+    profiles : sequence
+        The calibration line fills this in from ``sample_weight``. Leave it empty.
     """
 
     model: Model
@@ -242,4 +264,5 @@ class Calibration:
     noise_inflation: Array | float = 1.0
     separates_analytes: bool = False
     may_be_biased: bool = False
-    growth: Sequence[Any] = ()
+    advice: Mapping[str, str] = field(default_factory=dict)
+    profiles: Sequence[Any] = ()

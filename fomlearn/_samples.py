@@ -1,12 +1,13 @@
 """What samples an estimator takes, and the checks that hold it to that."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from fomlearn import _validation as check
 from fomlearn._compose.frames import Columns, check_axis
+from fomlearn._errors.model import reference_variances
 from fomlearn._errors.noise import as_noise
 from fomlearn._records import Standards
 from fomlearn._resources import check_memory
@@ -50,6 +51,14 @@ class Layout:
         return np.take(values, 0, axis=axis) if self.y_is_vector else np.asarray(values)
 
 
+class Settings(Protocol):
+    signal_std: Any
+    reference_std: Any
+    variance: str
+    #: None for an estimator that always has an intercept.
+    fit_intercept: bool | None
+
+
 @dataclass(frozen=True)
 class Intake:
     """Turns what a user passes to an estimator into checked samples."""
@@ -58,11 +67,14 @@ class Intake:
     takes: Capabilities
     sample_shape: Any
 
-    def standards(
-        self, X: Any, y: Any, groups: Any, weights: Any, signal_std: Any, intercept: bool | None
-    ) -> Standards:
-        """``intercept`` is None for an estimator that always has one."""
-        noise, samples = as_noise(signal_std), self._folded(check.as_samples(X, self.takes.ragged))
+    def standards(self, X: Any, y: Any, groups: Any, weights: Any, settings: Settings) -> Standards:
+        if settings.variance not in ("auto", "constant", "growing"):
+            raise ValueError(
+                f"variance must be 'auto', 'constant' or 'growing'; got {settings.variance!r}."
+            )
+        intercept = None if settings.fit_intercept is None else bool(settings.fit_intercept)
+        noise = as_noise(settings.signal_std)
+        samples = self._folded(check.as_samples(X, self.takes.ragged))
         Y, analytes, y_is_vector = check.as_concentrations(y, len(samples), self.name)
         check_memory(
             4.0 * len(Y) * samples[0].size,
@@ -80,10 +92,13 @@ class Intake:
                 f"{self.name} needs at least 3 standards to fit an intercept and estimate its "
                 f"error; got n_samples={len(Y)}. With one or two, use {other}fit_intercept=False."
             )
-        if weights is not None:
-            found = found.take(np.flatnonzero(weights))
-        one_level = intercept is False and _are_replicates(found.X, found.Y)
-        check.check_design(found.Y, list(analytes), one_level)
+        indexes = [getattr(each, "index", None) for each in (y, X)]
+        index = next((i for i in indexes if i is not None and not callable(i)), range(len(Y)))
+        found = replace(found, labels=np.fromiter(index, dtype=object), variance=settings.variance)
+        found = replace(found, reference_variance=_per_standard(settings, Y))
+        used = weighted_only(found)
+        one_level = intercept is False and _are_replicates(used.X, used.Y)
+        check.check_design(used.Y, list(analytes), one_level)
         if not any(np.nanmax(np.abs(sample)) for sample in samples):
             raise ValueError("X is zero in every standard: there is no signal to calibrate.")
         return found
@@ -133,6 +148,27 @@ class Intake:
             skip *= len(got) > 2 or self.sample_shape is None
             raise check.shape_error(got, (None,) * skip + expected[skip:], self.name)
         return samples
+
+
+def weighted_only(standards: Standards) -> Standards:
+    """The standards whose weight is not zero."""
+    if standards.weights is None or standards.weights.all():
+        return standards
+    return standards.take(np.flatnonzero(standards.weights))
+
+
+def _per_standard(settings: Settings, Y: Array) -> Array | None:
+    """The variances of a ``reference_std`` that is given for each standard."""
+    variances = reference_variances(settings.reference_std, Y.shape[1])
+    if len(variances) == 1:
+        return None
+    if len(variances) != len(Y) or settings.signal_std is None:
+        raise ValueError(
+            f"A reference_std per standard needs the shape of y, {Y.shape}, and a signal_std; got "
+            f"shape {np.shape(settings.reference_std)}. With signal_std=None, leave it out: the "
+            "standards' own errors then hold it."
+        )
+    return variances
 
 
 def _are_replicates(samples: Samples, Y: Array) -> bool:

@@ -17,12 +17,14 @@ from fomlearn import _validation as check
 from fomlearn._compose.frames import Columns
 from fomlearn._compose.parallel import over_blocks
 from fomlearn._errors import checks
+from fomlearn._errors.findings import Check, StandardsTable
 from fomlearn._errors.model import ErrorModel, Request
+from fomlearn._errors.outliers import UNKNOWN_SIGNAL
 from fomlearn._figures import assess
 from fomlearn._figures.result import FiguresOfMerit
 from fomlearn._models.guarded import Guard, completed, predict_own_fold, with_pipeline_errors
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
-from fomlearn._samples import Capabilities, Intake, Layout
+from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
 from fomlearn._storage import restore
 from fomlearn._typing import Array
 
@@ -30,10 +32,12 @@ __all__ = [
     "BaseCalibrator",
     "Calibration",
     "Capabilities",
+    "Check",
     "Linearization",
     "Model",
     "PredictionErrors",
     "Standards",
+    "StandardsTable",
     "restore",
 ]
 
@@ -63,6 +67,8 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     _errors: ErrorModel
     _layout: Layout
     _guard: Guard | None = None
+    _findings: tuple[StandardsTable, list[Check]] | None = None
+    _without_suspects: Model | None = None
 
     # With scikit-learn's metadata routing, these reach the estimator without being asked for.
     __metadata_request__fit: ClassVar = {"groups": True}
@@ -117,24 +123,16 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         for stale in ("_errors", "_guard"):  # a failed refit must not leave a half-new model
             self.__dict__.pop(stale, None)
         with check.quietly() as collected:
-            standards = self._standards(X, y, groups, weights)
+            every = self._intake().standards(X, y, groups, weights, self)
             validate_data(self, X if hasattr(X, "columns") else _stub(X), skip_check_array=True)
-            self.analytes_ = standards.analytes
-            self._layout = Layout(standards.sample_shape, standards.y_is_vector, Columns.of(X))
+            self.analytes_ = every.analytes
+            self._layout = Layout(every.sample_shape, every.y_is_vector, Columns.of(X))
             self._request()  # refuse bad settings before a long fit
-            self._keep(self._calibrate(standards), standards, self._refit)
+            standards = weighted_only(every)
+            self._keep(self._calibrate(standards), standards, self._refit, every)
         self.warnings_ = [message for message, _ in collected]
         check.reissue(collected)
         return self
-
-    def _standards(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Standards:
-        intercept = None if self.fit_intercept is None else bool(self.fit_intercept)
-        if self.variance not in ("auto", "constant", "growing"):
-            raise ValueError(
-                f"variance must be 'auto', 'constant' or 'growing'; got {self.variance!r}."
-            )
-        found = self._intake().standards(X, y, groups, weights, self.signal_std, intercept)
-        return replace(found, variance=self.variance)
 
     def _calibrate(self, standards: Standards) -> Calibration:
         found = self.fit_model(standards)
@@ -143,15 +141,24 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         predict_fold = partial(predict_own_fold, copy.copy(self).fit_model, standards)
         return completed(found, standards, predict_fold, self.cv, self.n_jobs)
 
+    def _refit(self, standards: Standards) -> Calibration:
+        """Fit a copy to other standards. Folds that name rows would not suit them."""
+        other = copy.copy(self)
+        other.cv = self.cv if isinstance(self.cv, int) and standards.groups is None else None
+        return other._calibrate(standards)
+
     def _keep(
-        self, found: Calibration, standards: Standards, refit: checks.Refit | None, **extra: Any
+        self, found: Calibration, standards: Standards, refit: checks.Refit | None, every: Standards
     ) -> None:
         """Check a calibration, and publish what follows from it."""
-        errors, request = replace(ErrorModel.of(found, standards), **extra), self._request()
-        checks.check_calibration(found, errors, standards, request, refit)
-        self.sensitivity_ = standards.like_y(assess.sensitivity(errors.blanks.gradient)[0])
-        self.h0_min_, self.h0_max_ = map(standards.like_y, np.asarray(errors.blanks.blank_leverage))
-        self.error_dof_ = standards.like_y(errors.observed.dof)
+        request, like_y = self._request(), standards.like_y
+        review = checks.review(found, standards, request, refit)
+        errors, used = review.errors, slice(None) if every.weights is None else every.weights > 0
+        self._findings = review.table._shaped_like(every, used), review.checks
+        self._without_suspects = review.without_suspects
+        self.sensitivity_ = like_y(assess.sensitivity(errors.blanks.gradient)[0])
+        self.h0_min_, self.h0_max_ = map(like_y, np.asarray(errors.blanks.blank_leverage))
+        self.error_dof_ = like_y(errors.observed.dof)
         limits = assess.blank_limits(errors, request)
         self.lod_interval_, self.loq_interval_ = map(self._as_interval, limits[1:])
         self.__dict__.update(found.attributes, _model=found.model, _errors=errors)
@@ -159,17 +166,31 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     def _adopt(self, standards: Standards, errors: list[PredictionErrors], blank: Array) -> None:
         """Replace the estimator's own errors by those of the whole pipeline that it ends."""
         found, limits = with_pipeline_errors(self._model, self._errors, errors, blank)
+        void = {each.message for each in self.checks_}
         with check.quietly() as collected:
-            self._keep(found, standards, None, covers_steps=True, outlier_limits=limits)
-        self.warnings_ = [message for message, _ in collected]
+            self._keep(found, standards, None, standards)
+        self._errors = replace(self._errors, covers_steps=True, outlier_limits=limits)
+        self.warnings_ = [each for each in self.warnings_ if each not in void]
+        self.warnings_ += [message for message, _ in collected]
         check.reissue(collected)
 
-    def _refit(self, standards: Standards) -> ErrorModel:
-        """The errors of a copy that is fitted, with the default folds, to other standards."""
-        other = copy.copy(self)
-        other.cv = None
-        with check.quietly():
-            return ErrorModel.of(other._calibrate(standards), standards)
+    @property
+    def standards_(self) -> StandardsTable:
+        """How each standard compares with the others, and which are suspects."""
+        return self._found("standards_")[0]
+
+    @property
+    def checks_(self) -> list[Check]:
+        """Every assumption that `fit` tested, with its result."""
+        return list(self._found("checks_")[1])
+
+    def _found(self, name: str) -> tuple[StandardsTable, list[Check]]:
+        check_is_fitted(self)
+        if self._findings is None:
+            raise AttributeError(
+                f"An older fomlearn stored this model without what {name} needs. Refit it."
+            )
+        return self._findings
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict concentrations, and with ``return_std`` also their standard errors."""
@@ -238,7 +259,15 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         task = partial(assess.assess_block, self._errors, request, pull_back)
         parts = list(self._map(task, X, request))
         values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        values["outlier"] = values["outlier"] | np.reshape(hidden, (-1, 1))
+        hidden = np.reshape(hidden, (-1, 1))
+        if self._without_suspects is not None:  # a bad standard must not disarm the flag
+            clean = copy.copy(self)
+            clean._model = self._without_suspects
+            with check.quietly():
+                flags, counts = map(np.concatenate, zip(*clean._map(assess.flags, X, request)))
+            hidden = hidden | flags | (counts > values["n_interferents"])
+        values["reason"] = np.where(hidden & ~values["outlier"], UNKNOWN_SIGNAL, values["reason"])
+        values["outlier"] = values["outlier"] | hidden
         like_y = partial(self._layout.like_y, axis=1)
         index = getattr(X if labels is None else labels, "index", ())
         figures = FiguresOfMerit(
@@ -247,12 +276,13 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             samples=() if callable(index) else list(index),
         )
         self._warn_unresolved(values["outlier"])
+        checks.warn_extrapolated(values["extrapolated"] & ~values["outlier"])
         checks.warn_of_ambiguity(like_y(values["ambiguity"]), *figures.interval())
         return figures
 
     def _warn_unresolved(self, outlier: Array) -> None:
         if self.n_interferents == "auto":
-            checks.warn_unresolved(outlier)
+            checks.warn_unresolved(outlier, self.capabilities.ragged)
 
     def _limit_intervals(self, request: Request, raw: Array | None = None) -> list[Array]:
         """Critical level, LOD and LOQ of the easiest and the hardest blank."""

@@ -21,7 +21,7 @@ def load(name):
 
 
 def assert_same_figures(found, expected, name=""):
-    for field in fields(expected):
+    for field in fields(expected)[:15]:  # format 1 had no more
         new, old = getattr(found, field.name), getattr(expected, field.name)
         if old.dtype.kind == "f":
             assert_allclose(new, old, rtol=1e-4, atol=1e-12, err_msg=f"{name}: {field.name}")

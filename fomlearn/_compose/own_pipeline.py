@@ -45,7 +45,7 @@ class Pipeline(pipeline.Pipeline):
             if not projected and final.capabilities.max_modes == 1 and projects(before, signals):
                 projected = position, np.asarray(before, dtype=float)
         with quietly():
-            standards = final._standards(signals, y, groups)
+            standards = final._intake().standards(signals, y, groups, None, final)
         final._guard = Guard(len(steps), Columns.of(X))
         if projected:
             domain = Domain.of(replace(standards, X=projected[1]))
@@ -53,9 +53,10 @@ class Pipeline(pipeline.Pipeline):
         if len(standards.Y) > 3 and leaking_step(steps, final) is not None:
             plain = pipeline.Pipeline(self.steps)
             predict_fold = partial(_predict_fold, plain, X, y, standards.groups)
-            final._adopt(standards, *cross_validate(predict_fold, standards, final.cv))
-        else:
-            reissue(notes)
+            with quietly() as later:
+                final._adopt(standards, *cross_validate(predict_fold, standards, final.cv))
+            notes = [note for note in dict.fromkeys(notes + later) if note[0] in final.warnings_]
+        reissue(notes)
         return self
 
     @available_if(lambda self: hasattr(self.steps[-1][1], "predict"))

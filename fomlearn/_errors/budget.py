@@ -1,13 +1,15 @@
 """The sources of error in a prediction, and the standard errors and limits that they give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._errors.growth import Profile
 from fomlearn._errors.response import Response
 from fomlearn._figures.limits import noncentrality, satterthwaite, t_quantile
+from fomlearn._solvers.line import Line
 from fomlearn._typing import Array
 
 # Taking the reference error out of a cross-validated one can leave next to nothing, for which
@@ -23,7 +25,7 @@ class Budget:
     reference: Array
     alpha: float
     beta: float
-    #: What the noise in one test signal contributes, and its degrees of freedom.
+    #: What the noise in one test signal contributes at zero concentration, and its dof.
     signal: Array | float = np.nan
     dof: Array | float = np.nan
     #: What was subtracted from an estimated variance to obtain ``signal``.
@@ -31,59 +33,102 @@ class Budget:
     #: What the noise in one standard contributes, where that can exceed ``signal``.
     standard: Array | float = 0.0
     misfit: Array | float = 0.0
-    growth: Sequence[Any] = ()
-    response: Response | None = None
     n_replicates: int = 1
+    #: Per analyte: the leverage along its own line, and how the variance changes along it.
+    lines: Sequence[Line] = ()
+    profiles: Sequence[Profile | None] = ()
+    reference_profiles: Sequence[Profile] = ()
+    #: The variance that the profiles multiply. By default it is ``signal``.
+    floor: Array | None = None
+    response: Response | None = None
+    #: The analytes whose standards show no slope, and which so have no LOD.
+    blind: Array | bool = False
 
-    def from_observed(self, variance: Array, dof: Array, noise_factor: Array) -> Self:
-        """Split the observed error of the standards into its signal and reference parts."""
-        reference = np.minimum(self.reference, variance)
+    def from_observed(self, variance: Array, dof: Array, noise_factor: Array, least: Array) -> Self:
+        """Split the observed error into a reference part and a signal part, at least ``least``."""
+        reference = np.clip(variance - least, 0, self.reference)
         standard = variance - reference
-        signal, removed = standard * noise_factor, reference * noise_factor
+        parts = {"signal": standard * noise_factor, "removed": reference * noise_factor}
         return replace(
-            self, reference=reference, signal=signal, dof=dof, removed=removed, standard=standard
+            self, reference=reference, dof=dof, standard=standard, floor=variance, **parts
         )
 
-    def std(self, leverage: Any, concentration: Any = 0.0) -> tuple[Array, Array]:
-        """Standard error of a prediction, and its degrees of freedom."""
-        factor: Any = 1.0
-        dof_factor: Any = 1.0
-        if self.growth:
-            levels = np.maximum(np.atleast_2d(concentration) * np.ones(len(self.growth)), 0)
-            factor, dof_factor = np.stack([g.at(c) for g, c in zip(self.growth, levels.T)], -1)
-        weight = factor / self.n_replicates + leverage
-        inherited = leverage * np.maximum(self.standard - self.signal, 0)
-        estimated, known, dof = np.broadcast_arrays(
-            weight * self.signal + inherited + self.misfit,
-            leverage * self.reference,
-            self.dof * dof_factor,
-        )
+    def std(
+        self, leverage: Any, concentration: Any = 0.0, position: Any = None
+    ) -> tuple[Array, Array]:
+        """Standard error of a prediction, and its degrees of freedom.
+
+        ``position`` is the concentration that the leverage belongs to, if that is another.
+        """
+        position = concentration if position is None else position
+        own, dof = self.signal, self.dof
+        inherited, known = leverage * np.maximum(self.standard, own), leverage * self.reference
+        if any(self.profiles):
+            floor = self.signal if self.floor is None else self.floor
+            factor, relative_dof, _, _ = self._columns(self.profiles, concentration)
+            own, dof = own + floor * (factor - 1), dof * relative_dof
+            inherited = inherited + floor * (
+                self._weighted(self.profiles, leverage, position) - leverage
+            )
+        if self.reference_profiles:
+            known = self.reference * self._weighted(self.reference_profiles, leverage, position)
+        estimated = np.maximum(own / self.n_replicates + inherited + self.misfit, 0)
+        estimated, known, dof = np.broadcast_arrays(estimated, known, dof)
         variance = estimated + known
         if not np.any(self.removed):
             dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
         else:
-            share = variance / (estimated + weight * self.removed)
+            share = variance / (estimated + (1 / self.n_replicates + leverage) * self.removed)
             dof = np.clip(dof * share**2, np.minimum(dof, _FEWEST_DOF), dof)
         return np.sqrt(variance), dof
 
+    def _columns(self, profiles: Sequence[Profile | None], concentration: Any) -> Array:
+        levels = np.atleast_2d(concentration) * np.ones(len(profiles))
+        ones = np.ones((4, len(levels)))
+        return np.stack([ones if p is None else p.at(c) for p, c in zip(profiles, levels.T)], -1)
+
+    def _weighted(self, profiles: Sequence[Profile | None], leverage: Any, position: Any) -> Array:
+        """The leverage, with each standard's part multiplied by that standard's variance."""
+        levels = np.atleast_2d(position) * np.ones(len(self.lines))
+        along = np.transpose([line.leverage(c) for line, c in zip(self.lines, levels.T)])
+        along, (_, _, line, background) = (
+            np.minimum(along, leverage),
+            self._columns(profiles, levels),
+        )
+        return along * line + (leverage - along) * background
+
     def limits(self, blank_leverage: Any) -> tuple[Array, Array, Array]:
         """Critical level, LOD and LOQ."""
-        blank_std, dof = self.std(blank_leverage)
-        if self.response is not None:
-            found, dof = self.response, np.minimum(dof, self.response.blank_dof)
-            blank_std = blank_std * found.blank_scale
-            with np.errstate(divide="ignore"):
-                in_truth = blank_std / np.maximum(found.blank_slope, 0)
-            critical = found.blank_bias + t_quantile(1 - self.alpha, dof) * blank_std
-            return critical, noncentrality(self.alpha, self.beta, dof) * in_truth, 10 * in_truth
-        critical = t_quantile(1 - self.alpha, dof) * blank_std
-        lod = noncentrality(self.alpha, self.beta, dof) * blank_std
-        if self.growth:  # the margin above the critical level needs the noise at the LOD itself
-            margin = (lod - critical) / np.where(blank_std > 0, blank_std, 1)
-            for _ in range(100):
-                previous, lod = lod, critical + margin * self.std(blank_leverage, lod)[0]
-                unsettled = np.abs(lod - previous) > 1e-10 * lod
-                if not unsettled.any():
-                    break
-            lod = np.where(lod > 1.001 * previous, np.inf, lod)  # noise outgrows the signal
-        return critical, lod, 10 * blank_std
+        at_zero, dof = self.std(blank_leverage)
+        bias, slope, scale = np.array([[0.0], [1.0], [1.0]])
+        if (found := self.response) is not None:
+            dof, scale = np.minimum(dof, found.blank_dof), found.blank_scale
+            bias, slope = found.blank_bias, found.blank_slope
+        blind = self.blind | np.less_equal(slope, 0)
+        blank_std, slope = scale * at_zero, np.where(blind, 1, slope)
+        t, delta = t_quantile(1 - self.alpha, dof), noncentrality(self.alpha, self.beta, dof)
+        lod, loq = delta * blank_std / slope, 10 * blank_std / slope
+        if any(self.profiles):  # the margins above zero need the error at the limit itself
+
+            def std(level: Array) -> Array:
+                rise = self.std(blank_leverage, level, 0.0)[0] ** 2 - at_zero**2
+                return np.sqrt(np.maximum(blank_std**2 + rise, 0))
+
+            lod = _settled(lambda level: (t * blank_std + (delta - t) * std(level)) / slope, lod)
+            if all(each is None or each.sets_loq for each in self.profiles):
+                loq = _settled(lambda level: 10 * std(level) / slope, loq)
+            reach = [
+                np.inf if p is None or p.own[-1] == p.own[-2] else p.levels[-1]
+                for p in self.profiles
+            ]
+            lod, loq = (np.where(limit > reach, np.inf, limit) for limit in (lod, loq))
+        return bias + t * blank_std, np.where(blind, np.inf, lod), np.where(blind, np.inf, loq)
+
+
+def _settled(function: Callable[[Array], Array], value: Array) -> Array:
+    """Solve ``x = function(x)`` from below. It is infinite where the noise outgrows the signal."""
+    for _ in range(300):
+        previous, value = value, function(value)
+        if not np.any(np.abs(value - previous) > 1e-10 * value):
+            break
+    return np.where(value > 1.001 * previous, np.inf, value)

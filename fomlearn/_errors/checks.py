@@ -1,22 +1,29 @@
-"""Checks of what the figures assume."""
+"""Run the checks of a calibration and of its results, and warn of those that matter."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy import special
 
-from fomlearn._errors.model import ErrorModel, Request
-from fomlearn._errors.noise import propagate
-from fomlearn._records import Calibration, Standards
+from fomlearn._errors import assumptions, findings
+from fomlearn._errors.diagnosis import Diagnosis, diagnose
+from fomlearn._errors.findings import Check, StandardsTable
+from fomlearn._errors.held_out import Scatter
+from fomlearn._errors.model import ErrorModel, Request, own_errors
+from fomlearn._records import Calibration, Model, Standards
 from fomlearn._typing import Array
-from fomlearn._validation import listed, warn, warn_proportional
+from fomlearn._validation import listed, quietly, warn, warn_proportional
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
 
-Refit = Callable[[Standards], ErrorModel]
+#: Fits the same estimator to other standards.
+Refit = Callable[[Standards], Calibration]
 
+_ABOUT_NOISE = ("noise", "repeated readings", "reference_std", "weights", "own standards")
+# Suspects that raise the variance by less than this change the limits by under 10%.
+_MATERIAL_VARIANCE = 1.2
 
 _skipping = ContextVar("skipping", default=False)
 
@@ -31,101 +38,147 @@ def unchecked() -> Iterator[None]:
         _skipping.reset(token)
 
 
-def check_calibration(
-    found: Calibration,
-    errors: ErrorModel,
-    standards: Standards,
-    request: Request,
-    refit: Refit | None,
-) -> None:
+@dataclass(frozen=True)
+class Review:
+    errors: ErrorModel
+    table: StandardsTable
+    checks: list[Check]
+    #: The model of the standards that are no suspects. Its outlier flag is unharmed by them.
+    without_suspects: Model | None = None
+
+
+def review(
+    found: Calibration, standards: Standards, request: Request, refit: Refit | None
+) -> Review:
+    """The error model of a calibration, and what its checks find."""
+    own = own_errors(found, standards)
+    diagnoses = diagnose(own, standards)
+    errors = ErrorModel.of(found, standards, diagnoses)
+    table, pvalues = findings.tabulate(list(found.errors), diagnoses, standards)
     if _skipping.get():
-        return
+        return Review(errors, table, [])
+    _warn_of_design(found, errors, standards, request)
+
+    @cache
+    def grouped() -> Array:
+        other = _tried(refit, replace(standards, groups=assumptions.same_composition(standards)))
+        if other is None:
+            return np.full(len(own), np.nan)
+        return Scatter.of(own_errors(other, standards), None).variance
+
+    lod = _lods(errors, request)
+    checks: list[Check] = []
+    for i, (each, diagnosis) in enumerate(zip(own, diagnoses)):
+        if each is not None:
+            context = errors, request, found.advice, lambda i: float(grouped()[i])
+            checks += assumptions.Analyte(i, standards, each, diagnosis, *context).checks(lod[i])
+    harmful = np.array([_harms(each, table.suspect[:, i]) for i, each in enumerate(diagnoses)])
+    others = standards.take(np.flatnonzero(~table.suspect.any(axis=1))) if harmful.any() else None
+    clean, without = None if others is None else _tried(refit, others), np.full(len(own), np.nan)
+    if clean is not None and others is not None:
+        without = _lods(
+            ErrorModel.of(clean, others, diagnose(own_errors(clean, others), others)), request
+        )
+    checks += [
+        _name_suspects(table, i, pvalues[i], lod[i], without[i], harmful[i])
+        for i in np.flatnonzero(np.isfinite(pvalues)).tolist()
+    ]
+    warn_of(checks)
+    return Review(errors, table, checks, clean.model if clean else None)
+
+
+def _tried(refit: Refit | None, standards: Standards) -> Calibration | None:
+    try:
+        with quietly(), np.errstate(all="ignore"):
+            return refit(standards) if refit else None
+    except (ValueError, np.linalg.LinAlgError):  # too few standards are left for this model
+        return None
+
+
+def _lods(errors: ErrorModel, request: Request) -> Array:
+    blanks = errors.blanks
+    return errors.budget(blanks, request).limits(blanks.blank_leverage)[1].min(axis=0)
+
+
+def _harms(found: Diagnosis | None, suspect: Array) -> bool:
+    """Whether the suspects spoil the signal model, or raise the error materially."""
+    if found is None or suspect.sum() > found.suspects.size or not suspect.any():
+        return bool(suspect.any())
+    kept = ~suspect[found.evidence.rows]
+    every, clean = found.evidence, found.evidence.take(kept)
+    variances = [
+        np.sum(each.whitened(variance)[0] ** 2) / max(each.spare, 1)
+        for each, variance in ((every, found.variance), (clean, found.variance[kept]))
+    ]
+    return bool(variances[0] > _MATERIAL_VARIANCE * variances[1])
+
+
+def _name_suspects(
+    table: StandardsTable, i: int, pvalue: float, lod: float, without: float, harmful: bool
+) -> Check:
+    name, rows = table.analytes[i], np.flatnonzero(table.suspect[:, i])
+    if not rows.size:
+        message = f"No standard of analyte '{name}' stands out from the others."
+        return Check("suspect standards", name, True, float(pvalue), message)
+    named = [
+        f"{table.samples[row]} (given as {table.reference[row, i]:.4g}, "
+        + (
+            f"predicted as {table.held_out[row, i]:.4g})"
+            if abs(table.standardized_error[row, i]) > 3
+            else "with a signal that the others lack)"
+        )
+        for row in rows
+    ]
+    they, them = ("It was", "it") if rows.size == 1 else ("They were", "them")
+    effect = f" Without {them} the LOD would be {without:.3g}, and not {lod:.3g}." * bool(
+        without >= 0
+    )
+    message = (
+        f"For analyte '{name}', standard {listed(named)} does not fit the others. {they} used all "
+        f"the same.{effect} Check the label and the solution, and see standards_."
+    )
+    return Check("suspect standards", name, False, float(pvalue), message, bool(harmful))
+
+
+def warn_of(checks: list[Check]) -> None:
+    for check in checks:
+        if check.warned:
+            warn(check.message, NoiseWarning if check.name.endswith(_ABOUT_NOISE) else ModelWarning)
+
+
+def _warn_of_design(
+    found: Calibration, errors: ErrorModel, standards: Standards, request: Request
+) -> None:
     if not found.separates_analytes:
         remedy = (
             "Predictions hold only for samples with that proportion. Add standards that vary it, "
             "or known spectra of the pure compounds as standards."
         )
         warn_proportional(standards.Y, standards.analytes, remedy)
-    if request.stated is not None:
-        check_stated_noise(errors, standards.analytes, request)
-    elif errors.residual_dof <= 0 and (request.from_residuals or not errors.observed.exists):
+    if request.stated is not None or (request.is_default and errors.observed.exists):
+        return
+    if errors.residual_dof <= 0:
         warn(
             "The standards leave no residual to estimate the noise from, so lod_interval_ is NaN. "
             "A test sample's noise comes from its own residual if the model leaves one, which "
             "holds for white noise only. Add standards, or state signal_std.",
             NoiseWarning,
         )
-    elif request.is_default and not errors.observed.exists:
+    elif request.is_default:
         warn(
             f"Too few standards ({len(standards.Y)}) to estimate the error of a prediction, so the "
             "noise comes from signal residuals. That misses errors of preparation and drift: "
             "std and the limits may be far too small. Add standards, or state signal_std.",
             NoiseWarning,
         )
-    elif request.is_default and _repeats_share_errors(found, errors, standards, refit):
-        warn(
-            "Standards of equal concentration share their errors, as repeated readings of "
-            "one solution do, so std and the limits are too small. Pass groups to fit (in "
-            "a pipeline, as <step>__groups), or average the readings.",
-            NoiseWarning,
-        )
 
 
 def check_stated_noise(
-    errors: ErrorModel, analytes: Array, request: Request, raw: Array | None = None
+    errors: ErrorModel, analytes: Array, request: Request, raw: Array | None
 ) -> None:
-    """``raw`` is a typical sample's gradient, if the noise describes the signal before steps."""
-    assert request.stated is not None
-    signal, dof = propagate(request.stated, errors.blanks.gradient if raw is None else raw)
-    expected, observed = signal[0] + request.reference_variance, errors.observed
-    for i in np.flatnonzero(observed.dof > 0):
-        seen = observed.variance[i]
-        if seen <= errors.rounding[i]:  # noise-free standards, as in a plan
-            continue
-        ratio = seen / expected[i] if expected[i] else np.inf
-        below = special.fdtr(observed.dof[i], min(dof[0, i], 1e7), min(ratio, 1e30))
-        if (ratio > 1.5 and below > 0.999) or (ratio < 1 / 9 and below < 0.001):
-            warn(
-                f"The stated noise implies an error of {expected[i] ** 0.5:.3g} for analyte "
-                f"'{analytes[i]}', but the standards show {seen**0.5:.3g}, so the stated "
-                "error rates will not hold. Check signal_std and reference_std, or use "
-                "signal_std=None to estimate the error from the standards.",
-                NoiseWarning,
-            )
-
-
-def _repeats_share_errors(
-    found: Calibration, errors: ErrorModel, standards: Standards, refit: Refit | None
-) -> bool:
-    Y, observed = standards.Y, errors.observed
-    level = np.unique(Y, axis=0, return_inverse=True)[1].ravel()
-    if standards.groups is not None or level.max() + 1 == len(Y) or standards.sample_shape == (1,):
-        return False
-    floor = 1e-12 * np.mean(Y**2, axis=0)
-    noisy = [each for each, real in zip(found.errors, observed.variance > floor) if each and real]
-    if any(_are_shared(each.errors, level[each.rows]) for each in noisy):
-        return True
-    flexible = found.resolved_errors or any(each.held_out for each in noisy)
-    if refit is None or not flexible or not 5 <= level.max() + 1 <= 0.75 * len(Y):
-        return False
-    try:  # a flexible model predicts a reading from the other readings of the same solution
-        grouped = refit(replace(standards, groups=level)).observed.variance
-    except ValueError:  # too few distinct standards for this model
-        return False
-    bound = np.maximum(special.fdtri(level.max(), np.maximum(observed.dof, 1), 0.99), 2)
-    return bool(np.any(grouped > bound * observed.variance + floor))
-
-
-def _are_shared(errors: Array, groups: Array) -> bool:
-    """Whether errors differ far more between groups than within them, by analysis of variance."""
-    groups = np.unique(groups, return_inverse=True)[1]
-    sizes = np.bincount(groups)
-    means = np.bincount(groups, errors) / sizes
-    dofs = len(sizes) - 2, len(errors) - len(sizes)
-    if min(dofs) < 1:
-        return False
-    between, within = sizes @ means**2 / dofs[0], np.sum((errors - means[groups]) ** 2) / dofs[1]
-    return bool(between > within * max(4, special.fdtri(*dofs, 0.9999)) and between > 0)
+    """Check a noise that is stated in a call, as ``fit`` checks one stated in the constructor."""
+    tested = np.flatnonzero(errors.observed.dof > 0).tolist()
+    warn_of([assumptions.stated_noise(errors, analytes[i], i, request, raw) for i in tested])
 
 
 def warn_of_ambiguity(width: Array, lower: Array, upper: Array) -> None:
@@ -139,12 +192,25 @@ def warn_of_ambiguity(width: Array, lower: Array, upper: Array) -> None:
         )
 
 
-def warn_unresolved(outlier: Array) -> None:
+def warn_unresolved(outlier: Array, runs: bool) -> None:
     if outlier.any():
+        remedy = (
+            "check that the run holds the analyte's whole peak, and no isomer's beside it"
+            if runs
+            else "mask what does not fit the model, such as scatter, with NaN"
+        )
         warn(
-            f"Sample {listed(np.flatnonzero(outlier.any(axis=1)))} could not be "
-            "resolved: do not report its concentration. Look at resolve(X), check that the "
-            "analyte's whole peak and no isomer's is in the range, or mask what does not fit "
-            "(such as scatter) with NaN.",
+            f"Sample {listed(np.flatnonzero(outlier.any(axis=1)))} could not be resolved: do not "
+            f"report its concentration. Look at resolve(X), and {remedy}.",
+            ModelWarning,
+        )
+
+
+def warn_extrapolated(extrapolated: Array) -> None:
+    if extrapolated.any():
+        warn(
+            f"The result of sample {listed(np.flatnonzero(extrapolated.any(axis=1)))} is "
+            "extrapolated: it lies well outside the standards' range, where nothing has checked "
+            "the model. Below that range, so are the limits. Dilute the sample, or add standards.",
             ModelWarning,
         )

@@ -90,3 +90,18 @@ def effective_size(errors: Array, groups: Array | None) -> float:
     shared = (np.sum(np.bincount(groups, errors) ** 2) - errors @ errors) / pairs
     correlation = np.clip(shared / np.mean(errors**2), 0, 1)
     return float(errors.size / (1 + correlation**2 * pairs / errors.size))
+
+
+def blank_bias(
+    found: PredictionErrors, y: Array, mean: float, leverage: float, groups: Array | None
+) -> tuple[float, float]:
+    """The bias of a blank in standard errors, and the share of the errors that is random.
+
+    It comes from the slope of the errors about the standards' ``mean`` concentration.
+    """
+    errors, spread = found.scaled, y[found.rows] - mean
+    slope = (spread @ errors) / (spread @ spread)
+    random = errors - slope * spread
+    share = np.sqrt((random @ random + 1e-300) / (errors @ errors + 1e-300))
+    std = np.sqrt(effective_variance(found, groups)[0] * (1 + leverage))
+    return (-mean * slope / std if std > 1e-9 * np.abs(y).max() else 0.0), share

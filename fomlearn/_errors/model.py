@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from fomlearn._errors.budget import Budget
+from fomlearn._errors.diagnosis import Diagnosis
+from fomlearn._errors.growth import Profile, deviance
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.noise import NoiseEstimate, as_noise, propagate, squared_norm
 from fomlearn._errors.response import Response, overall_line
@@ -16,6 +19,9 @@ from fomlearn._solvers.line import Line, fit_line
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import check_count
+
+#: Without a slope that is significant at this level, there is no limit of detection.
+SLOPE_LEVEL = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,14 +45,7 @@ class Request:
     ) -> Self:
         check_rates(alpha, beta)
         check_count(n_readings, "n_replicates", 1, auto=False)
-        std = np.asarray(reference_std)
-        valid = std.dtype.kind in "iuf" and std.shape in ((), (1,), (k,))
-        if not (valid and np.all(np.isfinite(std) & (std >= 0))):
-            raise ValueError(
-                f"reference_std must be a number of zero or more, or one per analyte ({k}); got "
-                f"{reference_std!r}."
-            )
-        reference = np.broadcast_to(std.astype(float) ** 2, k)
+        reference = reference_variances(reference_std, k).mean(axis=0)
         stated = as_noise(signal_std)
         return cls(stated, isinstance(signal_std, str), reference, alpha, beta, n_readings)
 
@@ -60,9 +59,26 @@ class Request:
         return self.stated is None and not self.from_residuals
 
 
+def reference_variances(reference_std: Any, k: int) -> Array:
+    """A column per analyte, with one row or with a row per standard."""
+    std = np.asarray(reference_std)
+    if std.ndim == 1 and len(std) != k == 1:
+        std = std[:, None]
+    valid = std.dtype.kind in "iuf" and std.ndim <= 2 and std.shape[-1:] in ((), (1,), (k,))
+    if not (valid and std.size and np.all(np.isfinite(std) & (std >= 0))):
+        raise ValueError(
+            f"reference_std must be a number of zero or more, one per analyte ({k}), or an array "
+            f"shaped like y; got {reference_std!r}."
+        )
+    return np.atleast_2d(std) ** 2 * np.ones(k)
+
+
 @record
 class ErrorModel:
-    """The fields mean what those of `Calibration` do, with the errors reduced to variances."""
+    """The first fields mean what those of `Calibration` do, with the errors reduced to variances.
+
+    Where an analyte has a profile, its variances are those at zero concentration.
+    """
 
     observed: Scatter
     resolved: Scatter
@@ -70,81 +86,170 @@ class ErrorModel:
     residual_variance: Array | float
     residual_dof: float
     noise_inflation: Array | float
-    #: The lowest and highest concentration of each analyte in the standards: (2, n_analytes).
-    span: Array
-    #: Per analyte, a line through those concentrations. Only its leverage matters.
+    #: Per analyte, the concentrations beyond which a result is extrapolated: (2, n_analytes).
+    bounds: Array
+    #: Per analyte, a line through the standards' concentrations. Only its leverage matters.
     lines: list[Line]
-    growth: Sequence[Any] = ()
+    profiles: Sequence[Profile | None] = ()
+    reference_profiles: Sequence[Profile] = ()
     response: Response | None = None
+    blind: Array | bool = False
     #: Whether the errors come from cross-validating a whole pipeline.
     covers_steps: bool = False
     #: Bounds on the residual variance and on the blank's leverage that replace the model's flag.
     outlier_limits: Array | None = None
 
     @classmethod
-    def of(cls, found: Calibration, standards: Standards) -> Self:
-        Y, groups, errors = standards.Y, standards.groups, found.errors
-        known = [each for each in errors if each is not None]
-        if found.may_be_biased:
-            errors = [_without_trend(each, y) for each, y in zip(known, Y.T)]
-        observed = resolved = Scatter.of(errors, groups)
-        if found.resolved_errors is not None:
-            resolved = Scatter.of(found.resolved_errors, groups)
+    def of(
+        cls, found: Calibration, standards: Standards, diagnoses: list[Diagnosis | None]
+    ) -> Self:
+        Y, groups, errors = standards.Y, standards.groups, own_errors(found, standards)
+        observed = Scatter.of(errors, groups)
+        resolved = Scatter.of(found.resolved_errors or errors, groups)
+        lines = [_level_line(each, c, standards.intercept) for each, c in zip(errors, Y.T)]
+        profiles = list(found.profiles or [None] * len(lines))
+        for i, (each, diagnosis) in enumerate(zip(errors, diagnoses)):
+            if each and diagnosis and diagnosis.growth and diagnosis.grows and not profiles[i]:
+                floor, dof, profiles[i] = diagnosis.growth.profile(lines[i], diagnosis.borrowed)
+                if each.held_out:  # the design only approximates a model that is not linear in y
+                    evidence = diagnosis.growth.evidence
+                    plain = deviance(evidence, evidence.cost[None])[0][0] / evidence.spare
+                    floor *= observed.variance[i] / plain
+                for scatter in (observed, resolved):
+                    scatter.variance[i], scatter.dof[i] = floor, dof
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
-        span = np.array([Y.min(axis=0), Y.max(axis=0)])
-        weights = [
-            1 / np.broadcast_to(e.noise_factor, len(Y)) if e and not e.held_out else np.ones(len(Y))
-            for e in errors
-        ]
-        lines = [fit_line(c, c, w, standards.intercept) for c, w in zip(Y.T, weights)]
-        model = cls(observed, resolved, found.blanks, *noise, span, lines, found.growth)
-        if not found.may_be_biased:
-            return model
-        blank_std = np.sqrt(observed.variance * (1 + np.min(found.blanks.blank_leverage, axis=0)))
-        alike = [np.ones(len(each.rows)) for each in known]
-        return replace(model, response=Response.of(known, Y, groups, blank_std, alike))
+        bounds = np.transpose([_bounds(c, standards.intercept) for c in Y.T])
+        model = cls(observed, resolved, found.blanks, *noise, bounds, lines, profiles)
+        pvalues = [slope_pvalue(each, c, standards) for each, c in zip(found.errors, Y.T)]
+        model = replace(model, blind=np.greater(pvalues, SLOPE_LEVEL))
+        if standards.reference_variance is not None:
+            pairs = zip(standards.reference_variance.T, Y.T, lines)
+            model = replace(model, reference_profiles=[_inherited(*each) for each in pairs])
+        return model._with_response(found, standards) if found.may_be_biased else model
+
+    def _with_response(self, found: Calibration, standards: Standards) -> Self:
+        budget = Budget(np.zeros(1), 0.5, 0.5, self.observed.variance, self.observed.dof)
+        budget = replace(budget, lines=self.lines, profiles=self.profiles)
+        blank_std = budget.std(np.min(self.blanks.blank_leverage, axis=0)[None])[0][0]
+        errors = [each for each in found.errors if each]
+        response = Response.of(errors, standards.Y, standards.groups, blank_std, self.profiles)
+        return replace(self, response=response)
 
     @property
     def rounding(self) -> Array:
         """Per analyte, the variance below which standards count as free of noise."""
-        return 1e-13 * np.max(self.span**2, axis=0)
+        return 1e-13 * np.max(np.nan_to_num(self.bounds**2, posinf=0.0), axis=0)
+
+    @property
+    def white_variance(self) -> Array:
+        """What the white noise in the standards' residuals adds to a prediction; 0 if unknown."""
+        # A line's residual is its error of prediction, so it says nothing more.
+        known = self.residual_dof > np.max(self.observed.dof) + 1
+        return np.nan_to_num(known * self.residual_variance * squared_norm(self.blanks.gradient)[0])
 
     def budget(self, linear: Linearization, request: Request, raw: Array | None = None) -> Budget:
         """The sources of error for these samples. ``raw`` is their gradient before any steps."""
-        budget = Budget(request.reference_variance, request.alpha, request.beta)
-        misfit = linear.misfit if request.is_default else 0.0
-        budget = replace(budget, misfit=misfit, n_replicates=request.n_replicates)
+        budget = Budget(
+            request.reference_variance,
+            request.alpha,
+            request.beta,
+            n_replicates=request.n_replicates,
+            lines=self.lines,
+            profiles=self.profiles,
+            reference_profiles=self.reference_profiles,
+            response=self.response,
+        )
+        if request.is_default:
+            budget = replace(budget, misfit=linear.misfit, blind=self.blind)
+        elif self.response is not None:  # the noise is not the standards' own
+            plain = replace(self.response, blank_scale=np.ones(1), blank_dof=np.full(1, np.inf))
+            budget = replace(budget, response=plain)
         if request.stated is not None:
-            if np.isnan(self.blanks.gradient).all():
-                raise ValueError(
-                    "This model has no gradient, so a stated noise cannot be carried through it. "
-                    "Use signal_std=None, which takes the error from the standards."
-                )
-            raw = raw if request.noise_is_raw else None
-            signal, dof = propagate(request.stated, linear.gradient if raw is None else raw)
-            budget = replace(budget, signal=signal * self.noise_inflation, dof=dof)
-            if request.stated.factors is not None and raw is None:
-                # An interferent's factor can take up drift that the standards kept.
-                standard = propagate(request.stated, self.blanks.gradient)[0]
-                budget = replace(budget, standard=standard)
-        elif request.is_default and self.observed.exists:
-            factor = linear.noise_factor
-            if factor is None:
-                factor = squared_norm(linear.gradient) / squared_norm(self.blanks.gradient)
-            variance = np.where(linear.resolved, self.resolved.variance, self.observed.variance)
-            dof = np.where(linear.resolved, self.resolved.dof, self.observed.dof)
-            budget = budget.from_observed(variance, dof, factor)
-        else:
-            per_cell, free = linear.own_noise or (self.residual_variance, self.residual_dof)
-            signal = per_cell * squared_norm(linear.gradient)
-            budget = replace(budget, signal=signal, dof=np.where(free > 0, free, np.nan))
-        response = self.response
-        if response is not None and not request.is_default:  # the noise is not the standards' own
-            response = replace(response, blank_scale=np.ones(1), blank_dof=np.full(1, np.inf))
-        return replace(budget, growth=self.growth, response=response)
+            return self._stated(
+                budget, request.stated, linear, raw if request.noise_is_raw else None
+            )
+        if request.is_default and self.observed.exists:
+            return self._observed(budget, linear)
+        per_cell, free = linear.own_noise or (self.residual_variance, self.residual_dof)
+        signal = per_cell * squared_norm(linear.gradient)
+        return replace(budget, signal=signal, dof=np.where(free > 0, free, np.nan))
+
+    def _stated(
+        self, budget: Budget, noise: NoiseEstimate, linear: Linearization, raw: Array | None
+    ) -> Budget:
+        if np.isnan(self.blanks.gradient).all():
+            raise ValueError(
+                "This model has no gradient, so a stated noise cannot be carried through it. "
+                "Use signal_std=None, which takes the error from the standards."
+            )
+        signal, dof = propagate(noise, linear.gradient if raw is None else raw)
+        budget = replace(budget, signal=signal * self.noise_inflation, dof=dof)
+        if noise.factors is None or raw is not None:
+            return budget
+        # An interferent's factor can take up drift that the standards kept.
+        return replace(budget, standard=propagate(noise, self.blanks.gradient)[0])
+
+    def _observed(self, budget: Budget, linear: Linearization) -> Budget:
+        factor = linear.noise_factor
+        if factor is None:
+            factor = squared_norm(linear.gradient) / squared_norm(self.blanks.gradient)
+        variance = np.where(linear.resolved, self.resolved.variance, self.observed.variance)
+        dof = np.where(linear.resolved, self.resolved.dof, self.observed.dof)
+        # However large the reference error, the signal keeps its white noise. If that is unknown,
+        # it keeps as much as the variance is uncertain.
+        white = self.white_variance if budget.reference.any() else 0.0
+        least = np.where(white, white, variance * np.sqrt(2 / dof))
+        return budget.from_observed(variance, dof, factor, least)
 
 
-def _without_trend(found: PredictionErrors, y: Array) -> PredictionErrors:
-    line, c = overall_line(found, y), y[found.rows]
-    trend = (line.intercept + line.slope * c) * np.sqrt(1 + found.leverage)
-    return replace(found, errors=found.errors - trend)
+def own_errors(found: Calibration, standards: Standards) -> list[PredictionErrors | None]:
+    """The errors, less their trend with concentration where the figures allow for that."""
+    errors = list(found.errors)
+    for i, each in enumerate(errors if found.may_be_biased else ()):
+        assert each is not None
+        line, c = overall_line(each, standards.Y[:, i]), standards.Y[each.rows, i]
+        trend = (line.intercept + line.slope * c) * np.sqrt(1 + each.leverage)
+        errors[i] = replace(each, errors=each.errors - trend)
+    return errors
+
+
+def slope_pvalue(found: PredictionErrors | None, y: Array, standards: Standards) -> float:
+    """The p-value of the hypothesis that the predictions do not follow the concentration."""
+    if found is None:
+        return np.nan
+    c, ones = y[found.rows], np.ones(len(found.rows))
+    # The spread of held-out predictions is a leverage's worth too large.
+    weights = ones / (1 + found.leverage) if found.held_out else found.weights
+    line = fit_line(c, c + found.errors, ones if weights is None else weights, standards.intercept)
+    dof = min(line.dof, len(y) - 1 - standards.intercept)
+    if dof < 1 or not line.rss:
+        return 0.0 if dof >= 1 else np.nan
+    return float(
+        min(2 * special.stdtr(dof, -line.slope * np.sqrt(line.spread * dof / line.rss)), 1)
+    )
+
+
+def _level_line(found: PredictionErrors | None, c: Array, intercept: bool) -> Line:
+    weights = np.ones(len(c)) if found is None or found.weights is None else found.weights
+    return fit_line(c, c, weights, intercept)
+
+
+def _bounds(c: Array, intercept: bool) -> tuple[float, float]:
+    """The standards' range, widened by a fifth and by the mean gap between their levels.
+
+    It reaches down to zero if the lowest standard is within a third of the highest.
+    """
+    levels = np.unique(c if intercept else np.append(c, 0))
+    margin = np.ptp(levels) * (0.2 + 1 / (len(levels) - 1))
+    lowest = min(levels[0], 0) if levels[0] <= levels[-1] / 3 else levels[0]
+    return lowest - margin, levels[-1] + margin
+
+
+def _inherited(variances: Array, c: Array, line: Line) -> Profile:
+    """What a prediction inherits from standards with these variances, relative to their mean."""
+    levels = np.abs(c).max() * np.append(0, np.geomspace(1e-4, 10, 100))
+    squares = (
+        np.outer(levels - line.c_mean, c - line.c_mean) / line.spread + line.mean_leverage
+    ) ** 2
+    share = squares @ variances / np.maximum(squares.sum(axis=1) * variances.mean(), 1e-300)
+    return replace(Profile.of_own(levels, np.ones(len(levels))), line=share)

@@ -8,6 +8,9 @@ from fomlearn._typing import Array
 
 _LEVEL = 0.999
 
+UNKNOWN_SIGNAL = "signal that the standards lack"
+UNUSUAL_BACKGROUND = "composition unlike the standards'"
+
 
 def residual_limit(held_out: Array, signal_energy: float) -> float:
     """Upper prediction bound for a residual sum of squares, from held-out ones.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
+from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import effective_size
 from fomlearn._figures.limits import noncentrality, t_quantile
 from fomlearn._records import PredictionErrors
@@ -37,26 +38,27 @@ class Response:
         Y: Array,
         groups: Array | None,
         blank_std: Array,
-        variances: Sequence[Array],
+        profiles: Sequence[Profile | None],
     ) -> "Response":
-        """``blank_std`` is what the whole range implies for a blank on the analyte's own line.
-
-        ``variances`` holds each error's variance relative to a blank's.
-        """
+        """``blank_std`` is what the whole range implies for a blank on the analyte's own line."""
         columns = []
-        for found, y, usual, variance in zip(errors, Y.T, blank_std, variances):
-            c, line, weights = y[found.rows], overall_line(found, y), 1 / variance
+        for found, y, usual, profile in zip(errors, Y.T, blank_std, profiles):
+            c, line = y[found.rows], overall_line(found, y)
+            if profile is not None and not _is_curved(found.ladder):
+                # The profile already describes the blank, and the line's own error near zero.
+                columns.append((0.0, 1.0, 0.0, 1.0, 1.0, np.inf))
+                continue
             own = found.errors / np.sqrt(1 + found.leverage)
             rows, repeats = (
-                _near_zero(c, c + own, weights, found.rows),
+                _near_zero(c, c + own, found.rows),
                 len(c) / len(set(found.rows)),
             )
-            near = _line(c[rows], own[rows], weights[rows])
+            near = _line(c[rows], own[rows])
             ladder = found.ladder if _is_curved(found.ladder) else None
             if ladder is not None:  # the lowest standards are the least changed by emptying
                 own, rows = ladder[:, 0], _lowest(c, _FEWEST_NEAR_ZERO * repeats / len(c))
-                near = _line(c[rows], own[rows], weights[rows])
-            residuals = ((own - near.intercept - near.slope * c) * np.sqrt(weights))[rows]
+                near = _line(c[rows], own[rows])
+            residuals = (own - near.intercept - near.slope * c)[rows]
             tested, first = np.unique(found.rows[rows], return_index=True)
             size = effective_size(residuals[first], None if groups is None else groups[tested])
             dof = max(size - 2, 1)
@@ -81,7 +83,7 @@ class Response:
 def overall_line(found: PredictionErrors, y: Array) -> Line:
     """The line of the errors against the concentration, freed of the effect of holding out."""
     own = found.errors / np.sqrt(1 + found.leverage)
-    return _line(y[found.rows], own, np.ones(len(own)))
+    return _line(y[found.rows], own)
 
 
 def ladder(
@@ -130,8 +132,8 @@ def _effective_slope(rise: Array, levels: Array, std: float, dof: float) -> floa
     )
 
 
-def _line(c: Array, values: Array, weights: Array) -> Line:
-    return fit_line(c, values, weights, bool(np.ptp(c)))
+def _line(c: Array, values: Array) -> Line:
+    return fit_line(c, values, np.ones(len(c)), bool(np.ptp(c)))
 
 
 def _lowest(c: Array, share: float) -> Array:
@@ -141,7 +143,7 @@ def _lowest(c: Array, share: float) -> Array:
     return np.flatnonzero(c <= max(top, levels[:3][-1]))
 
 
-def _near_zero(c: Array, predicted: Array, weights: Array, standard: Array) -> Array:
+def _near_zero(c: Array, predicted: Array, standard: Array) -> Array:
     """The positions of the standards that describe the model near zero.
 
     Their number grows as n to the power 0.8, the rate at which a local line best trades bias
@@ -151,7 +153,7 @@ def _near_zero(c: Array, predicted: Array, weights: Array, standard: Array) -> A
     share = max(n**0.8, _FEWEST_NEAR_ZERO) / n
     while True:
         rows = _lowest(c, share)
-        line = _line(c[rows], predicted[rows], weights[rows])
+        line = _line(c[rows], predicted[rows])
         dof = max(line.dof, 1)
         if share >= 1 or line.slope > t_quantile(0.9999, dof) * np.sqrt(
             line.rss / dof / line.spread

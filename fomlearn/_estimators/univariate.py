@@ -9,7 +9,7 @@ from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 @estimator
 class UnivariateCalibrator(BaseCalibrator):
-    """A straight line of signal against concentration, with figures of merit.
+    """A line or curve of signal against concentration, with figures of merit.
 
     ``X`` has one column, or a few proportional ones (such as GC-MS ions), which are reduced to
     their first principal component.
@@ -19,18 +19,20 @@ class UnivariateCalibrator(BaseCalibrator):
     fit_intercept : bool, default=True
         False forces the line through zero, and works from a single standard.
     {shared parameters}
+    degree : {1, 2}, default=1
+        2 fits a quadratic curve, whose sensitivity changes with the concentration.
 
     Attributes
     ----------
     {shared attributes}
     coef_, intercept_ : ndarray
-        The inverted line: ``X @ coef_.T + intercept_`` equals ``predict(X)``.
-    line_slope_, line_intercept_ : float or ndarray of shape (n_analytes,)
-        The line of signal against concentration.
+        The inverted line: ``X @ coef_.T + intercept_`` equals ``predict(X)``. A curve has none.
+    line_intercept_, line_slope_, line_curvature_ : float or ndarray of shape (n_analytes,)
+        The signal is ``intercept + slope * c + curvature * c**2`` at concentration c.
     residual_std_ : float or ndarray of shape (n_analytes,)
         Standard deviation about the line; at zero concentration if the noise grows.
     variance_growth_ : float or ndarray of shape (n_analytes,)
-        ``b / a`` of the variance model, or 0.
+        The rise in variance over the range, relative to a blank's and per squared concentration.
     lack_of_fit_statistic_, lack_of_fit_pvalue_ : float or ndarray of shape (n_analytes,)
         F test of the line against the means of replicate standards. NaN without replicates.
     explained_variance_ratio_ : float
@@ -46,6 +48,7 @@ class UnivariateCalibrator(BaseCalibrator):
     """
 
     capabilities = Capabilities(any_data=False)
+    degree = 1
 
     def __init__(
         self,
@@ -56,13 +59,17 @@ class UnivariateCalibrator(BaseCalibrator):
         reference_std: Any = 0.0,
         alpha: float = 0.05,
         beta: float = 0.05,
+        degree: int = 1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.fit_intercept = fit_intercept
         self.variance = variance
+        self.degree = degree
 
     def fit_model(self, standards: Standards) -> Calibration:
-        return fit_line_model(standards, bool(self.fit_intercept), self.variance)
+        if isinstance(self.degree, bool) or self.degree not in (1, 2):
+            raise ValueError(f"degree must be 1 for a line or 2 for a curve; got {self.degree!r}.")
+        return fit_line_model(standards, int(self.degree))
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Calibrate on standards.

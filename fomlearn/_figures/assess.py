@@ -6,6 +6,7 @@ import numpy as np
 
 from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._errors.noise import squared_norm
+from fomlearn._errors.outliers import UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND
 from fomlearn._records import Linearization, Model
 from fomlearn._typing import Array
 
@@ -27,10 +28,16 @@ def figures(
     if errors.response is not None:
         std = errors.response.widened(std, linear.prediction)
     critical, lod, loq = budget.limits(linear.blank_leverage)
-    outlier = linear.outlier
+    outlier, reason = linear.outlier, linear.reason
     if errors.outlier_limits is not None:
-        outlier = np.square(linear.residual_std) > errors.outlier_limits[0] * (1 + linear.leverage)
-        outlier = outlier | (linear.blank_leverage > errors.outlier_limits[1])
+        unknown = np.square(linear.residual_std) > errors.outlier_limits[0] * (1 + linear.leverage)
+        outlier = unknown | (linear.blank_leverage > errors.outlier_limits[1])
+        reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
+    # The general reason: a multiway model could not resolve the sample, and any other not fit it.
+    general = "could not be resolved" if linear.gradient.ndim > 3 else UNKNOWN_SIGNAL
+    reason = np.where(outlier, np.where(np.equal(reason, ""), general, reason), "")
+    margin = np.nan_to_num(3 * std)
+    low, high = linear.prediction + margin, linear.prediction - margin
     own = sensitivity(linear.gradient)
     with np.errstate(divide="ignore"):
         values = {
@@ -49,6 +56,8 @@ def figures(
             "n_interferents": linear.n_interferents,
             "residual_std": linear.residual_std,
             "outlier": outlier,
+            "reason": reason,
+            "extrapolated": (low < errors.bounds[0]) | (high > errors.bounds[1]),
             "ambiguity": linear.ambiguity,
         }
     return {name: np.broadcast_to(v, linear.prediction.shape) for name, v in values.items()}
@@ -76,3 +85,9 @@ def assess_block(
 def predict(model: Model, X: Array, rows: slice) -> tuple[Array, Array]:
     prediction, unresolved = model.predict(X)
     return prediction, np.broadcast_to(unresolved, prediction.shape)
+
+
+def flags(model: Model, X: Array, rows: slice) -> tuple[Array, ...]:
+    """The outlier flags and the numbers of interferents."""
+    linear = model.linearize(X)
+    return np.broadcast_arrays(linear.outlier, linear.n_interferents, linear.prediction)[:2]

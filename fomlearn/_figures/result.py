@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, fields
+from dataclasses import InitVar, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,10 @@ class FiguresOfMerit:
         Standard deviation of the signal that the model leaves.
     outlier : ndarray of bool
         The sample is unlike the standards, or could not be resolved. Its figures do not hold.
+    reason : ndarray of str
+        Why ``outlier`` is true, in a few words. It is empty for the other samples.
+    extrapolated : ndarray of bool
+        The result lies well outside the standards' range, where nothing has checked the model.
     analytes, samples : tuple
         Labels, taken from DataFrames where those were given.
     """
@@ -66,16 +70,21 @@ class FiguresOfMerit:
     outlier: Array
     analytes: InitVar[Sequence[str]] = ()
     samples: InitVar[Sequence[Any]] = ()
+    reason: Array = field(default_factory=lambda: np.array(""))
+    extrapolated: Array = field(default_factory=lambda: np.array(False))
 
     def __post_init__(self, analytes: Sequence[str], samples: Sequence[Any]) -> None:
         self.__setstate__({**vars(self), "analytes": tuple(analytes), "samples": tuple(samples)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"reason": "", "extrapolated": False, **state}  # format 1 had neither
         vars(self).update(state)
-        for field in fields(self):
-            frozen = np.array(state[field.name])
+        for each in fields(self):
+            frozen = np.array(state[each.name])
+            if not frozen.ndim:
+                frozen = np.full(np.shape(state["prediction"]), frozen)
             frozen.flags.writeable = False
-            vars(self)[field.name] = frozen
+            vars(self)[each.name] = frozen
 
     def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper ends of the two-sided interval for the true concentration."""
@@ -96,12 +105,13 @@ class FiguresOfMerit:
         return {
             "sample": np.repeat(samples, k),
             "analyte": np.tile(analytes, n),
-            **{field.name: getattr(self, field.name).ravel() for field in fields(self)},
+            **{each.name: getattr(self, each.name).ravel() for each in fields(self)},
         }
 
     def _table(self) -> tuple[list[list[str]], str]:
         columns = self._columns()
-        header = ["sample", "analyte", *_SHOWN]
+        remarks = [name for name in ("reason", "extrapolated") if columns[name].astype(bool).any()]
+        header = ["sample", "analyte", *_SHOWN, *remarks]
         shown = zip(*(columns[name][:_MOST_ROWS] for name in header))
         rows = [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in row] for row in shown]
         hidden = self.prediction.size - len(rows)

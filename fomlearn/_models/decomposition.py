@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from fomlearn._models.line import line_errors
+from fomlearn._models.line import line_errors, weighted_lines
 from fomlearn._models.multiway import MultiwayModel, MultiwayOptions
 from fomlearn._records import Calibration, PredictionErrors, Standards
 from fomlearn._solvers import tensor
@@ -179,18 +179,21 @@ class Decomposer:
         further parameters that each score took.
         """
         Y, unexplained = self.standards.Y, self.unexplained(scores)
-        lines, errors, spent = [], [], np.broadcast_to(spent, Y.shape[1])
-        for i, (c, name, extra) in enumerate(zip(Y.T, self.standards.analytes, spent)):
-            line = fit_line(c, scores[:, i], 1 / cost[:, i], self.intercept)
+        extra = np.broadcast_to(spent, Y.shape[1])
+
+        def fit_one(i: int, weights: Array) -> tuple[Line, PredictionErrors]:
+            line = fit_line(Y[:, i], scores[:, i], weights, self.intercept)
             if not line.slope:
+                name = self.standards.analytes[i]
                 raise ValueError(f"No component varies with analyte '{name}'. Check X and y.")
-            found = line_errors(line, c, scores[:, i], 1 / cost[:, i], 1 + self.intercept + extra)
+            found = line_errors(line, Y[:, i], scores[:, i], weights, 1 + self.intercept + extra[i])
             # The further parameters add to the error of every prediction, as a leverage would.
-            found = replace(
-                found, noise_factor=cost[:, i] / (1 + extra / len(c)), residual_std=residual_std
-            )
-            lines.append(line)
-            errors.append(found if line.dof - extra >= 2 else None)
+            factor = cost[:, i] / (1 + extra[i] / len(Y))
+            return line, replace(found, noise_factor=factor, residual_std=residual_std)
+
+        lines, found = weighted_lines(fit_one, 1 / cost, self.standards)
+        errors = [each if len(Y) - each.n_parameters >= 2 else None for each in found]
+        for i, name in enumerate(self.standards.analytes):
             if unexplained[i, i] > 0.1:
                 warn(
                     f"No component follows analyte '{name}' well (r^2 = "

@@ -9,13 +9,12 @@ import numpy as np
 from fomlearn._errors import outliers
 from fomlearn._errors.folds import make_folds
 from fomlearn._errors.noise import NoiseEstimate, cell_std
-from fomlearn._figures.limits import t_quantile
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._solvers import weighting
 from fomlearn._storage import record
 from fomlearn._typing import Array
-from fomlearn._validation import listed, proportional_sets, warn
-from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
+from fomlearn._validation import proportional_sets, warn
+from fomlearn.exceptions import AmbiguityWarning, NoiseWarning
 
 # The reciprocal of an estimated variance has no finite variance below this.
 _FEWEST_DOF_FOR_WEIGHTS = 6
@@ -139,8 +138,10 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
         errors = [PredictionErrors(e, held_out[1], rank, held_out[3]) for e in held_out[0].T]
     elif spare:
         errors = [PredictionErrors(e, hat, rank, np.arange(n), held_out=False) for e in fitted.T]
-    if spare > 3 and not intercept:
-        _warn_of_offset(matrix, fitted, standards)
+    spread = np.sqrt(np.mean(residual**2, axis=1))
+    if held_out and n_channels > k:
+        spread = np.sqrt(held_out[2] / weights.sum() * n_channels / (n_channels - k))
+    errors = [each and replace(each, residual_std=spread, design=matrix) for each in errors]
 
     typical, limit = float(np.mean(X**2 @ weights)), np.nan
     if n_channels == k:
@@ -165,6 +166,10 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
         residual_variance=np.sum(residual**2) / (spare * n_channels) if spare else np.nan,
         residual_dof=spare * n_channels,
         noise_inflation=inflation,
+        advice={
+            "offset": "The signals hold something that y does not list. List every constituent, "
+            "set fit_intercept=True for a constant background, or use PLSRegressor."
+        },
     )
 
 
@@ -174,25 +179,6 @@ def _lowest_blank_leverage(inverse_gram: Array, k: int) -> Array:
         return np.zeros(k)
     gram = np.linalg.pinv(inverse_gram, hermitian=True)
     return np.array([np.linalg.inv(gram[np.ix_([i, k], [i, k])])[1, 1] for i in range(k)])
-
-
-def _warn_of_offset(design: Array, errors: Array, standards: Standards) -> None:
-    """A constituent that y omits shows as an intercept in the errors."""
-    constant = 1 - design @ np.linalg.lstsq(design, np.ones(len(design)))[0]
-    if constant @ constant < 1e-9:
-        return
-    offset = constant @ errors / (constant @ constant)
-    dof = len(design) - design.shape[1] - 1
-    variance = np.sum((errors - np.outer(constant, offset)) ** 2, axis=0) / dof
-    bound = np.maximum(t_quantile(0.9999, dof) ** 2 / (constant @ constant), 0.25) * variance
-    biased = offset**2 > bound + 1e-12 * np.mean(standards.Y**2, axis=0)
-    if biased.any():
-        warn(
-            f"Blanks of analyte {listed(standards.analytes[biased])} are biased: the signals hold "
-            "something that y does not list. List every constituent, set fit_intercept=True "
-            "for a constant background, or use PLSRegressor.",
-            ModelWarning,
-        )
 
 
 def _weighting(

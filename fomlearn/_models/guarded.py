@@ -37,6 +37,10 @@ class Domain:
     leverage_limit: float
     #: Each standard's residual standard deviation when it was held out.
     held_out: Array
+    #: A linear estimate of the concentrations from the scores, and a bound on its error.
+    readout: Array
+    y_mean: Array
+    tolerance: Array
 
     @classmethod
     def of(cls, standards: Standards) -> "Domain | None":
@@ -65,7 +69,11 @@ class Domain:
         reach = 1 / n + max(leverage_limit(n, count), 3 * np.quantile(leverage, 0.9))
         axes = axes[:count] if basis is None else axes[:count] @ basis
         held_out = np.sqrt(energy / max(len(mean) - count, 1))
-        return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out)
+        Y, scores = standards.Y - standards.Y.mean(axis=0), (X[:, cells] - mean) @ axes.T
+        readout = np.linalg.lstsq(scores, Y)[0]
+        misses = np.sqrt(np.sum((scores @ readout - Y) ** 2, axis=0) / max(n - count - 1, 1))
+        linear = readout, standards.Y.mean(axis=0), 0.25 * np.ptp(Y, axis=0) + 5 * misses
+        return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear)
 
     def check(self, X: Array) -> tuple[Array, Array]:
         """Each sample's residual standard deviation, and whether it is unlike the standards."""
@@ -73,6 +81,17 @@ class Domain:
         energy, leverage = _distances(centred, self.axes, self.sizes, self.n_standards)
         outlier = (energy > self.residual_limit * (1 + leverage)) | (leverage > self.leverage_limit)
         return np.sqrt(energy / max(len(self.mean) - len(self.axes), 1)), outlier
+
+    def contradicts(self, X: Array, prediction: Array) -> Array:
+        """Whether a plain linear estimate is far from a prediction.
+
+        A forest or a kernel model gives a result within the standards' range for a sample far
+        outside it, so the result itself cannot show that it is extrapolated.
+        """
+        scores = np.nan_to_num(X[:, self.cells] - self.mean) @ self.axes.T
+        estimate = scores @ self.readout
+        further = np.abs(estimate) > np.abs(prediction - self.y_mean)
+        return further & (np.abs(estimate + self.y_mean - prediction) > self.tolerance)
 
 
 def _distances(centred: Array, axes: Array, sizes: Array, n: int) -> tuple[Array, Array]:
@@ -113,9 +132,15 @@ class Guarded(Model):
             linear = replace(linear, noise_factor=np.ones((1, 1)))
         if self.domain is None:
             return linear
-        spread, outlier = self.domain.check(X)
+        (spread, unlike), far = self.domain.check(X), self.domain.contradicts(X, linear.prediction)
+        reason = np.where(
+            unlike[:, None], "signal unlike the standards'", "signal beyond the range"
+        )
         return replace(
-            linear, residual_std=spread[:, None], outlier=linear.outlier | outlier[:, None]
+            linear,
+            residual_std=spread[:, None],
+            outlier=linear.outlier | unlike[:, None] | far,
+            reason=np.where(linear.outlier, linear.reason, reason),
         )
 
 

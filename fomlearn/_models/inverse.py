@@ -1,14 +1,19 @@
 """Inverse models of spectra: PLS, PCR and ILS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 
 from fomlearn._errors.folds import make_folds
-from fomlearn._errors.outliers import leverage_limit, residual_limit
+from fomlearn._errors.outliers import (
+    UNKNOWN_SIGNAL,
+    UNUSUAL_BACKGROUND,
+    leverage_limit,
+    residual_limit,
+)
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
@@ -43,8 +48,9 @@ class InverseModel(Model):
             spread = np.sqrt(squares @ self.x_scale**2 / dof) if dof else np.zeros(len(X))
             columns.append((*regression.read(scores)[1:], spread, squares.sum(axis=1)))
         leverage, blank, spread, energy = map(np.column_stack, zip(*columns))
-        outlier = (energy > self.residual_limits * (1 + leverage)) | (blank > self.leverage_limits)
-        return Linearization(self.predict(X)[0], self.coef[None], leverage, blank, spread, outlier)
+        unknown, far = energy > self.residual_limits * (1 + leverage), blank > self.leverage_limits
+        found = self.predict(X)[0], self.coef[None], leverage, blank, spread, unknown | far
+        return Linearization(*found, reason=np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND))
 
     def net_signal(self, X: Array) -> Array:
         return self.predict(X)[0][:, :, None] * self.coef / np.vecdot(self.coef, self.coef)[:, None]
@@ -80,7 +86,8 @@ def fit_inverse(
     fits = fit_analytes(centred, standards)
     regressions = [fit.regression for fit in fits]
     energy, columns = np.sum((spread / x_scale) ** 2) * (n - 1), []
-    for i, (fit, regression) in enumerate(zip(fits, regressions)):
+    errors: list[PredictionErrors | None] = []
+    for fit, regression in zip(fits, regressions):
         lowest, highest = regression.blank_leverage
         reach = max(
             leverage_limit(n, regression.count - 1), 3 * (highest - lowest) + 1e-6 * (1 + lowest)
@@ -89,7 +96,7 @@ def fit_inverse(
         dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
         rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
         columns.append((limit, lowest + reach, rss / dof if dof > 0 else np.nan, dof))
-        latent.warn_of_shrinkage(regression, fit.errors, standards, i, rates[0])
+        errors.append(fit.errors and _in_full(fit, centred, x_scale))
     residual_limits, leverage_limits, variance, dofs = np.transpose(columns)
     coef = latent.coefficients(regressions, x_scale)
     attributes = latent.published(regressions, coef, mean, rates) | _describe(
@@ -97,12 +104,21 @@ def fit_inverse(
     )
     return Calibration(
         InverseModel(regressions, mean, x_scale, coef, residual_limits, leverage_limits),
-        [fit.errors for fit in fits],
+        errors,
         Linearization.of_blanks(coef, np.array([each.blank_leverage for each in regressions])),
         latent.shaped(attributes, standards),
         residual_variance=variance,
         residual_dof=dofs.min(),
     )
+
+
+def _in_full(fit: AnalyteFit, centred: Array, x_scale: Array) -> PredictionErrors:
+    """The errors, with what the checks need: the scores, and each standard's signal residual."""
+    assert fit.errors is not None
+    free = max(centred.shape[1] - fit.regression.count, 1)
+    spread = np.sqrt(fit.residual_energy / free * np.mean(x_scale**2))
+    design = np.column_stack([centred @ fit.regression.rotations, np.ones(len(centred))])
+    return replace(fit.errors, residual_std=spread, design=design)
 
 
 def _describe(fits: list[AnalyteFit], standards: Standards, energy: float) -> dict[str, Array]:

@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from fomlearn._errors.held_out import effective_variance
-from fomlearn._figures.limits import noncentrality, t_quantile
+from fomlearn._errors import held_out
+from fomlearn._figures.limits import noncentrality
 from fomlearn._records import PredictionErrors, Standards
 from fomlearn._solvers.latent import Path, haaland_thomas, regress_on_scores
 from fomlearn._storage import record
@@ -131,35 +130,9 @@ def padded(rows: list[Array], fill: float) -> Array:
 
 
 def blank_bias(
-    regression: Regression, found: PredictionErrors | None, y: Array, groups: Array | None
+    regression: Regression, found: PredictionErrors, y: Array, groups: Array | None
 ) -> tuple[float, float]:
-    """The bias at zero concentration in standard errors, and the errors' share that is random."""
-    if found is None:
-        return 0.0, 1.0
-    errors, spread = found.scaled, y[found.rows] - regression.y_mean
-    slope = (spread @ errors) / (spread @ spread)
-    random = errors - slope * spread
-    share = np.sqrt((random @ random + 1e-300) / (errors @ errors + 1e-300))
-    std = np.sqrt(effective_variance(found, groups)[0] * (1 + regression.blank_leverage.mean()))
-    return (-regression.y_mean * slope / std if std > 1e-9 * np.abs(y).max() else 0.0), share
-
-
-def warn_of_shrinkage(
-    regression: Regression,
-    found: PredictionErrors | None,
-    standards: Standards,
-    i: int,
-    alpha: float,
-) -> None:
-    bias, random_share = blank_bias(regression, found, standards.Y[:, i], standards.groups)
-    if not bias:
-        return
-    dof = effective_variance(found, standards.groups)[1]
-    rate = special.stdtr(dof, (bias - t_quantile(1 - alpha, dof)) / random_share)
-    if rate > 2 * alpha and regression.blank_leverage[0] < 1:
-        warn(
-            f"Predictions of analyte '{standards.analytes[i]}' shrink towards the mean, "
-            f"which lifts blanks: expect about {rate:.0%} false positives, not "
-            f"{alpha:.0%}. Add standards or components, or drop channels without signal.",
-            ModelWarning,
-        )
+    """As `held_out.blank_bias`, for a blank of middling leverage."""
+    return held_out.blank_bias(
+        found, y, regression.y_mean, regression.blank_leverage.mean(), groups
+    )

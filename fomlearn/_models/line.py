@@ -1,161 +1,223 @@
-"""The classical calibration line, of one signal or of a few proportional ones."""
+"""The classical calibration line or curve, of one signal or of a few proportional ones."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from fomlearn._errors.diagnosis import diagnose
+from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import effective_variance
 from fomlearn._errors.outliers import rounding_floor, white_residual_limit
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._solvers import line as solver
-from fomlearn._solvers.line import Line
+from fomlearn._solvers.line import Curve, Line
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import warn
 from fomlearn.exceptions import ModelWarning
 
-# "auto" leaves the ordinary line only for growth that is both clear and large.
-_GROWTH_P_VALUE, _GROWTH_STD_RATIO = 0.005, 3.0
-
-
-@record
-class Growth:
-    growth: float = 0.0
-    table: Array | None = None
-    information: Array | None = None
-    dof: float = np.inf
-
-    def at(self, c: Array) -> Array:
-        """Noise variance at these concentrations, and its dof, relative to the line's."""
-        factor, dof = 1 + self.growth * c**2, np.ones(len(c))
-        if self.table is not None:
-            factor = np.interp(c, *self.table)
-        elif self.growth:
-            shares = np.column_stack([1 / factor, 1 - 1 / factor])
-            dof = np.clip(1 / np.vecdot(shares @ self.information, shares), 1 / self.dof, 1)
-        return np.array([factor, dof])
+#: Fits one analyte's line with these weights, and gives its errors.
+FitOne = Callable[[int, Array], tuple[Any, PredictionErrors]]
 
 
 @record
 class LineModel(Model):
-    """A line per analyte, of the signals' first principal component."""
+    """A line or a curve per analyte, of the signals' first principal component."""
 
-    lines: list[Line]
+    lines: Sequence[Line | Curve]
     centre: Array
     axis: Array
     residual_limit: float
-    growth: list[Growth]
-
-    @property
-    def slope(self) -> Array:
-        return np.array([line.slope for line in self.lines])
+    #: Per analyte, how the noise grows with its concentration.
+    profiles: list[Profile | None]
 
     def off_axis(self, X: Array) -> Array:
         centred = X - self.centre
         return np.sum((centred - np.outer(centred @ self.axis, self.axis)) ** 2, axis=1)
 
+    def noise(self, Y: Array) -> Array:
+        pairs = zip(self.profiles, Y.T)
+        return np.transpose([np.ones(len(c)) if p is None else p.at(c)[0] for p, c in pairs])
+
     def linearize(self, X: Array) -> Linearization:
         prediction, leverage, blank = read_lines(self.lines, (X @ self.axis)[:, None])
-        energy = self.off_axis(X)[:, None]
-        noise = [g.at(np.maximum(c, 0))[0] for g, c in zip(self.growth, prediction.T)]
+        slope = np.transpose([line.slope_at(c) for line, c in zip(self.lines, prediction.T)])
+        energy, relative = self.off_axis(X)[:, None], slope / [line.slope for line in self.lines]
+        unlike = energy > self.residual_limit * (self.noise(prediction) + leverage)
+        beyond = relative < solver.FLATTEST * 1.01
         return Linearization(
             prediction,
-            (self.axis / self.slope[:, None])[None],
-            leverage,
-            blank,
+            self.axis / slope[:, :, None],
+            # Where a curve is steeper than at zero, the standards' errors count for less.
+            leverage / np.maximum(relative, 1) ** 2,
+            blank * np.minimum(relative, 1) ** 2,
             residual_std=np.sqrt(energy / max(X.shape[1] - 1, 1)),
-            outlier=energy > self.residual_limit * (np.transpose(noise) + leverage),
-            unit_signal=np.abs(self.slope),
+            outlier=unlike | beyond,
+            unit_signal=np.abs(slope),
+            reason=np.where(beyond, "signal beyond the curve's turn", "signals out of proportion"),
         )
 
 
-def read_lines(lines: list[Line], scores: Array) -> tuple[Array, Array, Array]:
+def read_lines(lines: Sequence[Line | Curve], scores: Array) -> tuple[Array, Array, Array]:
     """Prediction, leverage and blank leverage, from a column of scores per line."""
-    slope, offset = np.transpose([(line.slope, line.intercept) for line in lines])
-    prediction = (scores - offset) / slope
+    columns = np.broadcast_to(scores, (len(scores), len(lines))).T
+    prediction = np.column_stack([line.invert(score) for line, score in zip(lines, columns)])
     leverage = np.column_stack([line.leverage(c) for line, c in zip(lines, prediction.T)])
     return prediction, leverage, np.array([line.leverage(0.0) for line in lines])
 
 
 def line_errors(
-    line: Line, c: Array, score: Array, weights: Array, spent: float
+    line: Line | Curve, c: Array, score: Array, weights: Array, spent: float
 ) -> PredictionErrors:
     """The residuals in concentration units. The fit took ``spent`` parameters."""
-    errors, hat = (score - line.intercept) / line.slope - c, weights * line.leverage(c)
-    return PredictionErrors(errors, hat, spent, np.arange(len(c)), False, 1 / weights)
+    slope = line.slope_at(c) * np.ones(len(c))
+    errors, steepness = (score - line.value(c)) / slope, (slope / line.slope) ** 2
+    found = PredictionErrors(errors, weights * line.leverage(c), spent, np.arange(len(c)), False)
+    design = line.design(c) / slope[:, None] if isinstance(line, Curve) else None
+    return replace(found, noise_factor=1 / steepness, design=design, weights=weights * steepness)
 
 
-def line_blanks(lines: list[Line], gradient: Array) -> Linearization:
+def weighted_lines(
+    fit_one: FitOne, weights: Array, standards: Standards
+) -> tuple[list[Any], list[PredictionErrors]]:
+    """Fit each analyte's line, and again with new weights if its errors grow with concentration."""
+    fits = [fit_one(i, column) for i, column in enumerate(weights.T)]
+    usable = [errors if len(errors.rows) > errors.n_parameters else None for _, errors in fits]
+    for i, found in enumerate(diagnose(usable, standards)):
+        if found and found.grows:
+            fits[i] = fit_one(i, weights[:, i] * found.evidence.cost / found.variance)
+    return [line for line, _ in fits], [errors for _, errors in fits]
+
+
+def line_blanks(lines: Sequence[Line | Curve], gradient: Array) -> Linearization:
     return Linearization.of_blanks(gradient, np.array([[line.leverage(0.0)] * 2 for line in lines]))
 
 
-def fit_line_model(standards: Standards, intercept: bool, variance: str) -> Calibration:
-    X, Y, k = standards.X, standards.Y, standards.Y.shape[1]
+def fit_line_model(standards: Standards, degree: int) -> Calibration:
+    X, Y, intercept, groups = standards.X, standards.Y, standards.intercept, standards.groups
     centre, axis, share = _first_component(X, standards.weights, intercept)
-    signal, lines, errors, growth, tests = X @ axis, [], [], [], []
-    for name, c in zip(standards.analytes, Y.T):
-        weights, table, rise = standards.weights, None, 0.0
-        if weights is None:
-            rise = _choose_growth(c, signal, intercept, variance, standards.noise is not None)
-            weights = 1 / (1 + rise * c**2)
-        else:
-            levels, level = np.unique(c, return_inverse=True)
-            variances = np.bincount(level, 1 / weights) / np.bincount(level)
-            at_zero = np.interp(0, levels, variances)
-            weights, table = weights * at_zero, np.array([levels, variances / at_zero])
-        line = solver.fit_line(c, signal, weights, intercept)
-        if abs(line.slope) * np.abs(c).max() <= 1e-12 * np.abs(signal).max():
-            raise ValueError("The signal does not change with concentration: check X and y.")
-        found = line_errors(line, c, signal, weights, 1 + intercept)
-        information = solver.growth_information(c, rise, found.leverage) * line.dof
-        lines.append(line)
-        errors.append(found if line.dof > 0 else None)
-        dof = effective_variance(errors[-1], standards.groups)[1]
-        growth.append(Growth(rise, table, information, dof))
-        # Repeated readings of one solution do not show the pure error.
-        grouped = standards.groups is not None
-        tests.append(
-            np.full(2, np.nan) if grouped else solver.lack_of_fit(c, signal, weights, line)
-        )
-        if tests[-1][1] < 0.001:
-            warn(
-                f"A straight line does not fit the replicates of analyte '{name}' (p = "
-                f"{tests[-1][1]:.1g}). Narrow the range, or pass groups if they are repeated "
-                "readings of one solution.",
-                ModelWarning,
-            )
+    signal, (weights, stated) = X @ axis, _stated_weights(standards)
+    if (counted := _counting_noise(standards)) is not None:
+        weights, stated = 1 / counted.at(Y)[0], [counted]
+        standards = replace(standards, weights=weights[:, 0])
+
+    def fit_one(i: int, own: Array) -> tuple[Any, PredictionErrors]:
+        line = _fit(Y[:, i], signal, own, intercept, degree)
+        found = line_errors(line, Y[:, i], signal, own, degree + intercept)
+        return line, replace(found, noise_factor=found.noise_factor / weights[:, i])
+
+    lines, found = weighted_lines(fit_one, weights, standards)
     slope, offset = np.transpose([(line.slope, line.intercept) for line in lines])
-    noise, dofs = np.transpose([effective_variance(each, standards.groups) for each in errors])
-    model, free = LineModel(lines, centre, axis, np.inf, growth), X.shape[1] - 1
+    relative = [np.asarray(each.weights) for each in found]
+    used = [w * (line.slope / line.slope_at(c)) ** 2 for w, line, c in zip(relative, lines, Y.T)]
+    profiles = [given or _weights_profile(c, w) for given, c, w in zip(stated, Y.T, used)]
+    noise, dofs = np.transpose(
+        [
+            effective_variance(replace(e, noise_factor=1 / w) if a.dof > 0 else None, groups)
+            for e, w, a in zip(found, relative, lines)
+        ]
+    )
+    model, free = LineModel(lines, centre, axis, np.inf, profiles), X.shape[1] - 1
     if free and dofs.min() > 0:
-        pooled = np.sum(model.off_axis(X) / growth[0].at(np.maximum(Y[:, 0], 0))[0]) / (
-            free * dofs[0]
-        )
-        limit = white_residual_limit(pooled, free, free * dofs[0])
-        model = LineModel(
-            lines, centre, axis, max(limit, rounding_floor(np.mean(signal**2))), growth
-        )
+        energy = model.off_axis(X) / model.noise(Y)[:, 0]
+        limit = white_residual_limit(energy.sum() / (free * dofs[0]), free, free * dofs[0])
+        model = replace(model, residual_limit=max(limit, rounding_floor(np.mean(signal**2))))
+        found = [replace(each, residual_std=np.sqrt(energy / free)) for each in found]
+    # Repeated readings of one solution do not show the pure error.
+    tests = [solver.lack_of_fit(c, signal, w, a) for c, w, a in zip(Y.T, used, lines)]
+    statistic, pvalue = np.transpose(tests) * (1 if groups is None else np.nan)
     per_analyte: dict[str, Any] = {
-        "coef_": axis / slope[:, None],
-        "intercept_": -offset / slope,
         "line_slope_": slope,
         "line_intercept_": offset,
+        "line_curvature_": [getattr(line, "curvature", 0.0) for line in lines],
         "residual_std_": np.sqrt(noise) * np.abs(slope),
-        "variance_growth_": [each.growth for each in growth],
-        "lack_of_fit_statistic_": np.reshape(tests, (k, 2))[:, 0],
-        "lack_of_fit_pvalue_": np.reshape(tests, (k, 2))[:, 1],
+        "variance_growth_": [
+            np.ptp(1 / w) / np.max(c**2) * bool(profile and (counted or not given))
+            for given, profile, w, c in zip(stated, profiles, used, Y.T)
+        ],
+        "lack_of_fit_statistic_": statistic,
+        "lack_of_fit_pvalue_": pvalue,
     }
+    if degree == 1:
+        per_analyte |= {"coef_": axis / slope[:, None], "intercept_": -offset / slope}
     attributes = {name: standards.like_y(values) for name, values in per_analyte.items()}
-    grows = any(each.growth or each.table is not None for each in growth)
+    curve = "Narrow the range, or use degree=2." if degree == 1 else "Narrow the range."
     return Calibration(
         model,
-        errors,
-        line_blanks(lines, per_analyte["coef_"]),
+        [each if line.dof > 0 else None for each, line in zip(found, lines)],
+        line_blanks(lines, axis / slope[:, None]),
         {**attributes, "explained_variance_ratio_": share},
         residual_variance=noise * slope**2,
         residual_dof=dofs.min(),
-        growth=growth if grows else (),
+        advice={"curvature": curve},
+        profiles=stated,
     )
+
+
+def _fit(c: Array, signal: Array, weights: Array, intercept: bool, degree: int) -> Line | Curve:
+    if degree == 2 and len(np.unique(c[(c != 0) | intercept])) < 2 + intercept:
+        raise ValueError(
+            f"A curve of degree 2 needs standards at {2 + intercept} or more concentrations. Add "
+            "levels, or use degree=1."
+        )
+    line = (solver.fit_curve if degree == 2 else solver.fit_line)(c, signal, weights, intercept)
+    if abs(line.slope) * np.abs(c).max() <= 1e-12 * np.abs(signal).max():
+        raise ValueError("The signal does not change with concentration: check X and y.")
+    if np.any(line.slope_at(c) / line.slope <= solver.FLATTEST):
+        raise ValueError(
+            "The fitted curve turns between zero and the highest standard, so one signal would "
+            "give two concentrations. Drop the standards at which the detector saturates, or use "
+            "degree=1."
+        )
+    return line
+
+
+def _counting_noise(standards: Standards) -> Profile | None:
+    """The noise of one signal of whole counts, if it scatters just as counts do.
+
+    Its variance then equals the signal. So the intercept gives a blank's noise, which otherwise
+    only replicate blanks could show.
+    """
+    counts, c = standards.X[:, 0], standards.Y[:, 0]
+    free = standards.variance == "auto" and standards.noise is None and standards.weights is None
+    single = standards.X.shape[1] == standards.Y.shape[1] == 1 and len(c) >= 6 and c.min() >= 0
+    if not (free and single and np.array_equal(counts, np.abs(counts).round())):
+        return None
+    expected = counts + 1  # one more count keeps the false positives of a low background in check
+    for _ in range(4):
+        line = solver.fit_line(c, counts, 1 / expected, standards.intercept)
+        floor = max(line.intercept, 0) + 1
+        expected = floor + max(line.slope, 0) * c
+    if not 0.005 < special.chdtr(line.dof, line.rss) < 0.995 or expected.max() < 4 * expected.min():
+        return None
+    levels = np.array([0, 1e6 * c.max()])
+    return Profile.of_own(levels, 1 + line.slope * levels / floor)
+
+
+def _stated_weights(standards: Standards) -> tuple[Array, list[Profile | None]]:
+    """The weights relative to a blank's, a column per analyte, and what they say of the noise."""
+    if standards.weights is None:
+        return np.ones(standards.Y.shape), [None] * standards.Y.shape[1]
+    columns, profiles = [], []
+    for c in standards.Y.T:
+        levels, level = np.unique(c, return_inverse=True)
+        variances = np.bincount(level, 1 / standards.weights) / np.bincount(level)
+        columns.append(standards.weights * np.interp(0, levels, variances))
+        profiles.append(_weights_profile(c, columns[-1]))
+    return np.transpose(columns), profiles
+
+
+def _weights_profile(c: Array, weights: Array) -> Profile | None:
+    """Variances that are interpolated between the standards', and held beyond them."""
+    levels, level = np.unique(c, return_inverse=True)
+    variances = np.bincount(level, 1 / weights) / np.bincount(level)
+    if np.allclose(variances, 1):
+        return None
+    ends = np.append(levels, 2 * abs(levels[-1]) + 1e-300), np.append(variances, variances[-1])
+    return Profile.of_own(*ends)
 
 
 def _first_component(
@@ -177,20 +239,3 @@ def _first_component(
             ModelWarning,
         )
     return centre, axes[0] * (1 if axes[0].sum() >= 0 else -1), share
-
-
-def _choose_growth(c: Array, signal: Array, intercept: bool, variance: str, stated: bool) -> float:
-    if variance not in ("auto", "constant", "growing"):
-        raise ValueError(f"variance must be 'auto', 'constant' or 'growing'; got {variance!r}.")
-    # Identical readings, such as blanks that an integrator reports as 0, do not show the noise.
-    c, signal = np.unique(np.column_stack([c, signal]), axis=0).T
-    if variance == "constant" or (variance == "auto" and (stated or len(c) < 6)):
-        return 0.0
-    if len(c) < 6:
-        raise ValueError(f"variance='growing' needs at least 6 distinct readings; got {len(c)}.")
-    if solver.fit_line(c, signal, np.ones(len(c)), intercept).rss <= 1e-20 * signal @ signal:
-        return 0.0
-    growth, p_value = solver.fit_growth(c, signal, intercept)
-    rise = np.sqrt((1 + growth * np.max(c**2)) / (1 + growth * np.min(c**2)))
-    clear = p_value < _GROWTH_P_VALUE and rise > _GROWTH_STD_RATIO
-    return growth if clear or variance == "growing" else 0.0

@@ -146,7 +146,8 @@ def _warn_of_shifts(
     if mode is not None:
         better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
         warn(
-            f"Profiles along mode {mode} change from standard to standard, as when retention "
-            f"times shift, so PARAFAC's model is wrong. Use {better}, with that mode first.",
+            f"Profiles along mode {mode} change from standard to standard, so PARAFAC's model "
+            f"is wrong. If that mode is time, use {better}, with that mode first. If it is a "
+            "wavelength, look for an inner-filter effect or a drifting axis, or use UPLSRBL.",
             ModelWarning,
         )

@@ -1,10 +1,13 @@
-"""Straight calibration lines, and a model for noise that grows with concentration."""
+"""Calibration lines and quadratic curves."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from fomlearn._storage import record
 from fomlearn._typing import Array
+
+#: A curve counts as turned where its slope is this share of that at zero.
+FLATTEST = 1e-3
 
 
 @record
@@ -21,6 +24,16 @@ class Line:
     def leverage(self, c: Array | float) -> Array:
         return np.asarray(self.mean_leverage + (c - self.c_mean) ** 2 / self.spread)
 
+    def value(self, c: Array) -> Array:
+        return self.intercept + self.slope * c
+
+    def slope_at(self, c: Array) -> Array:
+        """One value, since it is the same everywhere."""
+        return np.array([self.slope])
+
+    def invert(self, signal: Array) -> Array:
+        return (signal - self.intercept) / self.slope
+
 
 def fit_line(c: Array, signal: Array, weights: Array, intercept: bool) -> Line:
     """Weighted least squares of signal on concentration."""
@@ -33,39 +46,51 @@ def fit_line(c: Array, signal: Array, weights: Array, intercept: bool) -> Line:
     return Line(*map(float, (slope, offset, c_mean, spread, intercept / total, rss, dof)))
 
 
-def fit_growth(c: Array, signal: Array, intercept: bool) -> tuple[float, float]:
-    """Fit noise variance proportional to ``1 + growth * c**2`` by restricted likelihood.
+@record
+class Curve:
+    """``intercept + slope * c + curvature * c**2``. It has the methods of a `Line`."""
 
-    Returns the growth, and the p-value of the hypothesis that it is zero.
-    """
-    top = np.abs(c).max()
-    relative = c / top
+    slope: float
+    intercept: float
+    curvature: float
+    #: The highest concentration, and the inverse Gram matrix of the powers of c over it.
+    top: float
+    inverse_gram: Array
+    rss: float
+    dof: float
 
-    def deviance(log_growth: float) -> float:
-        weights = 1 / (1 + np.exp(log_growth) * relative**2)
-        line = fit_line(relative, signal, weights, intercept)
-        information = np.log(line.spread) + intercept * np.log(weights.sum())
-        return float(line.dof * np.log(line.rss) - np.log(weights).sum() + information)
+    def design(self, c: Array | float) -> Array:
+        return np.power.outer(np.divide(c, self.top), [2, 1, 0][: len(self.inverse_gram)])
 
-    # It takes two readings to see noise. Below them it may fall no more than 3 times.
-    lowest = np.sort(np.abs(relative))[1]
-    upper = np.log(min(1e8, 8 / lowest**2 if lowest else np.inf))
-    grid = np.linspace(-7, upper, 30)
-    best = grid[np.argmin([deviance(point) for point in grid])]
-    bounds = (best - 1, min(best + 1, upper))
-    found = optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-7})
-    gain = max(deviance(-np.inf) - found.fun, 0.0)
-    return float(np.exp(found.x) / top**2), float(special.chdtrc(1, gain) / 2)
+    def leverage(self, c: Array | float) -> Array:
+        return np.vecdot(self.design(c) @ self.inverse_gram, self.design(c))
 
+    def value(self, c: Array) -> Array:
+        return self.intercept + (self.slope + self.curvature * c) * c
 
-def growth_information(c: Array, growth: float, leverage: Array) -> Array:
-    """Inverse information for the log-variance's two terms; it gives the dof at any level."""
-    constant = 1 / (1 + growth * c**2)
-    shares = np.column_stack([constant, 1 - constant])
-    return np.linalg.pinv(shares.T @ (shares * (1 - leverage)[:, None]))
+    def slope_at(self, c: Array) -> Array:
+        return self.slope + 2 * self.curvature * c
+
+    def invert(self, signal: Array) -> Array:
+        """A signal beyond the turn gives the concentration just before it."""
+        straight, bend = (signal - self.intercept) / self.slope, self.curvature / self.slope
+        root = np.sqrt(np.maximum(1 + 4 * bend * straight, 0))
+        turn = (FLATTEST - 1) / (2 * bend) if bend else 0.0
+        return np.where(root > FLATTEST, 2 * straight / (1 + root), turn)
 
 
-def lack_of_fit(c: Array, signal: Array, weights: Array, line: Line) -> Array:
+def fit_curve(c: Array, signal: Array, weights: Array, intercept: bool) -> Curve:
+    """Weighted least squares of a quadratic, on scaled concentrations."""
+    top, root = float(np.abs(c).max()), np.sqrt(weights)
+    design = np.power.outer(c / top, [2, 1, 0][: 2 + intercept]) * root[:, None]
+    solver = np.linalg.pinv(design)
+    found = solver @ (signal * root)
+    rss = float(np.sum((signal * root - design @ found) ** 2))
+    slope, offset, bend = float(found[1] / top), float(found[2:].sum()), float(found[0] / top**2)
+    return Curve(slope, offset, bend, top, solver @ solver.T, rss, float(len(c) - len(found)))
+
+
+def lack_of_fit(c: Array, signal: Array, weights: Array, line: Line | Curve) -> Array:
     """F statistic and p-value of the line against the means of replicates; NaN without them."""
     levels, level = np.unique(c, return_inverse=True)
     means = np.bincount(level, weights * signal) / np.bincount(level, weights)

@@ -1,0 +1,159 @@
+"""What explains an analyte's large errors: a bad standard, growing noise, or a curve.
+
+Each can pass for the others, so they are weighed against each other here, once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from fomlearn._errors import suspects
+from fomlearn._errors.evidence import Evidence
+from fomlearn._errors.growth import Growth, may_grow
+from fomlearn._records import PredictionErrors, Standards
+from fomlearn._solvers.line import fit_line
+from fomlearn._typing import Array
+
+#: The share of clean calibrations in which some standard is called a suspect.
+SUSPECT_LEVEL = 0.01
+#: The fewest degrees of freedom with which growth can be seen.
+FEWEST_DOF = 2.0
+# An analyte with zeros and no more standards than this borrows the others' proportional error.
+_FEW_HOLDERS = 5
+_NONE = np.empty(0, dtype=int)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    evidence: Evidence
+    #: The fitted shapes, if the errors could be tested for growth, and that test's p-value.
+    growth: Growth | None
+    growth_pvalue: float
+    #: Whether the figures are to follow that growth, and what other analytes say about it.
+    grows: bool
+    borrowed: tuple[float, float]
+    #: Each standard's relative variance, as far as the errors show it.
+    variance: Array
+    #: Positions in the evidence.
+    suspects: Array
+    suspect_pvalue: float
+
+
+def is_wide(c: Array) -> bool:
+    """Whether half of the levels lie in the lowest fifth of the range."""
+    levels = np.unique(c[c > 0])
+    return bool(levels.size > 2 and np.median(levels) < 0.2 * levels[-1])
+
+
+def _growth_level(evidence: Evidence) -> float:
+    """The level at which growth is taken as real.
+
+    Missing it does more harm than assuming it, so the level is looser where the test is weak. It is
+    looser still for standards spread over decades, where missing it would multiply the LOD.
+    """
+    return min((1.0 if is_wide(evidence.concentration) else 0.3) / max(evidence.dof, 1), 0.4)
+
+
+def diagnose(
+    errors: Sequence[PredictionErrors | None], standards: Standards
+) -> list[Diagnosis | None]:
+    """A diagnosis per analyte, or None where there are no errors beyond rounding."""
+    rounding, found = 1e-13 * np.max(standards.Y**2, axis=0), []
+    for i, each in enumerate(errors):
+        evidence = None if each is None else Evidence.of(each, standards, i)
+        noisy = evidence is not None and np.mean(evidence.residual**2) > rounding[i]
+        found.append(_diagnose(evidence, standards) if evidence and noisy else None)
+    return [_with_borrowing(each, found, standards) if each else None for each in found]
+
+
+def _diagnose(evidence: Evidence, standards: Standards) -> Diagnosis:
+    level, cost = SUSPECT_LEVEL / standards.Y.shape[1], evidence.cost
+    growth, pvalue = _test_growth(evidence, standards)
+    bad, bad_pvalue = suspects.by_concentration(evidence, cost, level)
+    needed = _growth_level(evidence)
+    if bad.size and bad_pvalue < pvalue < needed:  # does the growth rest on the suspects alone?
+        without = _test_growth(evidence.take(np.setdiff1d(np.arange(len(cost)), bad)), standards)[1]
+        untestable = np.isnan(without) and is_wide(evidence.concentration)
+        pvalue = pvalue if without < needed or untestable else np.fmax(without, needed)
+    forced = standards.variance == "growing" and growth is not None
+    found = Diagnosis(evidence, growth, pvalue, False, (0.0, 0.0), cost, bad, bad_pvalue)
+    if standards.weights is None and (pvalue < needed or forced):
+        found = _growing(found, standards)
+    if (
+        found.suspects.size
+        and found.evidence.curvature(found.variance, None)[0] < found.suspect_pvalue
+    ):
+        return replace(found, suspects=_NONE, suspect_pvalue=np.nan)
+    return found
+
+
+def _test_growth(evidence: Evidence, standards: Standards) -> tuple[Growth | None, float]:
+    # Identical readings, such as blanks that an integrator reports as 0, do not show the noise.
+    points = np.column_stack([evidence.concentration, evidence.residual])
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    evidence = evidence if len(distinct) == len(points) else evidence.take(distinct)
+    if standards.variance == "growing" and len(distinct) < 6:
+        raise ValueError(
+            f"variance='growing' needs at least 6 distinct readings; got {len(distinct)}."
+        )
+    if len(distinct) < 6 or evidence.dof < FEWEST_DOF or not np.ptp(evidence.concentration):
+        return None, np.nan
+    if standards.variance != "growing" and standards.weights is None and not may_grow(evidence):
+        return None, 0.5
+    growth = Growth.of(evidence)
+    return growth, float(special.chdtrc(1, growth.gain(evidence.cost)) / 2)
+
+
+def _growing(found: Diagnosis, standards: Standards) -> Diagnosis:
+    """The diagnosis once the errors are known to grow."""
+    assert found.growth is not None
+    evidence, c = found.evidence, found.evidence.concentration
+    relative = found.growth.variances(c, evidence.cost, found.borrowed)
+    line = fit_line(c, c, evidence.weights, standards.intercept)
+    _, dof, profile = found.growth.profile(line, found.borrowed)
+    if evidence.held_out:
+        # The model ignores these variances, so its low standards inherit errors from the high ones.
+        rest = np.maximum(evidence.leverage - evidence.weights * line.leverage(c), 1e-12)
+        relative = relative + rest * np.average(relative, weights=rest)
+        evidence = evidence.as_line(standards.intercept)
+    level = SUSPECT_LEVEL / standards.Y.shape[1]
+    bad, pvalue = suspects.by_concentration(evidence, relative, level, dof * profile.at(c)[1])
+    free = standards.variance == "growing" or (standards.variance == "auto" and not standards.noise)
+    return replace(
+        found, evidence=evidence, grows=free, variance=relative, suspects=bad, suspect_pvalue=pvalue
+    )
+
+
+def _with_borrowing(
+    found: Diagnosis, every: list[Diagnosis | None], standards: Standards
+) -> Diagnosis:
+    """Pure standards: another analyte's standard is a zero, and says nothing about the slope.
+
+    An analyte with few standards of its own therefore shares the others' relative error.
+    """
+    c = found.evidence.concentration
+    tested = [each for each in every if each and each.growth and _holders(each).size > 1]
+    others = [each for each in tested if each is not found]
+    if not (found.growth and others and c.min() == 0 and np.count_nonzero(c) <= _FEW_HOLDERS):
+        return found
+    if standards.weights is not None:
+        return found
+    # Fisher's rule combines the analytes' tests.
+    logs = np.log([max(each.growth_pvalue, 1e-300) for each in tested])
+    pvalue = float(special.chdtrc(2 * len(logs), -2 * logs.sum()))
+    if pvalue >= _growth_level(found.evidence):
+        return found
+    ratios = [
+        (e.evidence.residual / np.maximum(e.evidence.concentration, 1e-300))[_holders(e)]
+        for e in others
+    ]
+    borrowed = sum(len(r) * float(r.var()) for r in ratios), sum(len(r) - 1.0 for r in ratios)
+    return _growing(replace(found, growth_pvalue=pvalue, borrowed=borrowed), standards)
+
+
+def _holders(found: Diagnosis) -> Array:
+    """The standards with enough analyte for their relative error to mean something."""
+    c = found.evidence.concentration
+    return np.flatnonzero(c > 0.05 * c.max())
