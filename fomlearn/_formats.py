@@ -73,6 +73,7 @@ def _from_format_1(old: State) -> State:
         "_layout": layout,
         "h0_min_": layout.like_y(errors.blank_leverage[:, 0]),
         "h0_max_": layout.like_y(errors.blank_leverage[:, 1]),
+        "variance_grows_": layout.like_y([bool(each) for each in growth] or 0 * errors.dof > 0),
         "error_dof_": layout.like_y(errors.dof),
     }
 

@@ -108,6 +108,8 @@ class Linearization:
         The width of the range of concentrations that fit equally well.
     reason : ndarray of str
         Why a sample is an outlier, in a few words. It is ignored for the other samples.
+    residual_limit : ndarray
+        The ``residual_std`` above which the sample would be an outlier.
     """
 
     prediction: Array
@@ -124,6 +126,7 @@ class Linearization:
     resolved: Array | bool = False
     ambiguity: Array | float = 0.0
     reason: Array | str = ""
+    residual_limit: Array | float = np.nan
 
     def __post_init__(self) -> None:
         shape, first = np.shape(self.prediction), np.shape(self.gradient)[:2]

@@ -158,9 +158,9 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         self._without_suspects = review.without_suspects
         self.sensitivity_ = like_y(assess.sensitivity(errors.blanks.gradient)[0])
         self.h0_min_, self.h0_max_ = map(like_y, np.asarray(errors.blanks.blank_leverage))
+        self.variance_grows_ = like_y([each is not None for each in errors.profiles])
         self.error_dof_ = like_y(errors.observed.dof)
-        limits = assess.blank_limits(errors, request)
-        self.lod_interval_, self.loq_interval_ = map(self._as_interval, limits[1:])
+        self.lod_interval_, self.loq_interval_ = map(self._as_interval, review.limits[1:])
         self.__dict__.update(found.attributes, _model=found.model, _errors=errors)
 
     def _adopt(self, standards: Standards, errors: list[PredictionErrors], blank: Array) -> None:
@@ -286,7 +286,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def _limit_intervals(self, request: Request, raw: Array | None = None) -> list[Array]:
         """Critical level, LOD and LOQ of the easiest and the hardest blank."""
-        return list(map(self._as_interval, assess.blank_limits(self._errors, request, raw)))
+        return list(map(self._as_interval, self._errors.blank_limits(request, raw)))
 
     def _as_interval(self, limit: Array) -> Array:
         return self._layout.like_y(np.sort(limit.T, axis=1))

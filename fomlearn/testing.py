@@ -31,6 +31,7 @@ def check_calibrator(
     The checks are these:
 
     - Results have the shape of ``y``, and ``predict`` agrees with ``figures_of_merit``.
+    - The standards are predicted as ``fit`` says in ``standards_``.
     - A sample's result does not depend on the other samples in the call.
     - Predicting changes neither the estimator nor the samples, and a pickled copy gives the same.
     - The sensitivity agrees with noise addition, unless it is NaN.
@@ -67,6 +68,7 @@ def check_calibrator(
     standards, test = rng.normal(truth, std), rng.normal(truth[:: max(len(truth) // 4, 1)], std)
     with quietly():
         model = _check_shapes(estimator, standards, y, test)
+        _check_standards(model, standards, y)
         _check_independence(model, test)
         _check_gradient(model, test[1:2], std, random_state)
         _check_error_rates(estimator, truth, y, std, n_calibrations, random_state)
@@ -108,6 +110,17 @@ def _check_shapes(estimator: BaseCalibrator, X: Array, y: Array, test: Array) ->
         )
     _expect(all(map(_alike, before, (X, test))), "The estimator changed the caller's arrays.")
     return model
+
+
+def _check_standards(model: BaseCalibrator, X: Array, y: Array) -> None:
+    """A standard that was in the fit cannot be predicted far worse than one that was held out."""
+    claimed, found = model.standards_.held_out - y, model.predict(X) - y
+    claimed, found = (np.sqrt(np.mean(each**2, axis=0)) for each in (claimed, found))
+    _expect(
+        not np.any(found > 1.2 * claimed),
+        f"fit reports errors of {claimed} in the standards, but predict misses them by {found}. "
+        "Standards and test samples must take one route through the model.",
+    )
 
 
 def _fields(figures: Any) -> dict[str, Array]:

@@ -71,10 +71,12 @@ class FaultyCalibrator(example.RidgeCalibrator):
 
     def fit_model(self, standards):
         model = Faulty(super().fit_model(standards), self.fault)
-        if self.fault != "errors":
+        if self.fault not in ("errors", "limits"):
             return model
         n, gradient = len(standards.Y), model.linearize(standards.X).gradient[0]
-        errors = 0.3 * (model.linearize(standards.X).prediction - standards.Y)[:, 0]
+        errors = (0.3 if self.fault == "errors" else 4) * (
+            model.linearize(standards.X).prediction - standards.Y
+        )[:, 0]
         found = base.PredictionErrors(errors, np.zeros(n), 2, np.arange(n))
         return base.Calibration(
             model, [found], base.Linearization.of_blanks(gradient, np.zeros((1, 2)))
@@ -83,7 +85,12 @@ class FaultyCalibrator(example.RidgeCalibrator):
 
 @pytest.mark.parametrize(
     ("fault", "message"),
-    [("gradient", "noise addition"), ("company", "other samples"), ("errors", "rate is")],
+    [
+        ("gradient", "noise addition"),
+        ("company", "other samples"),
+        ("errors", "one route"),
+        ("limits", "rate is"),
+    ],
 )
 def test_the_check_finds_a_fault(fault, message):
     with pytest.raises(AssertionError, match=message):

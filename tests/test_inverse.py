@@ -144,16 +144,20 @@ def test_figures_equal_the_published_formulas(data):
 
 
 def test_default_noise_is_the_effective_variance(data):
-    X, y, scaled = data.X_cal, data.y_cal, []
+    X, y, scaled = data.X_cal, data.y_cal + np.random.default_rng(0).normal(0, 0.004, 24), []
     for train, test in LeaveOneOut().split(X):
         peer = PLSRegression(3, scale=False).fit(X[train], y[train])
         h = np.sum(peer.transform(X[test]) ** 2 / np.sum(peer.x_scores_**2, axis=0)) + 1 / 23
         scaled.append((peer.predict(X[test]) - y[test]) ** 2 / (1 + h))
-    for reference_std in (0, 0.001, 1):
+    for reference_std in (0, 0.002):
         found = PLSRegressor(3, reference_std=reference_std).fit(X, y).figures_of_merit(data.X_test)
         s2, h = np.mean(scaled), found.leverage
-        assert_allclose(found.std**2, np.maximum((1 + h) * s2 - reference_std**2, h * s2))
+        assert_allclose(found.std**2, (1 + h) * s2 - reference_std**2)
         assert np.all(found.dof == 20) if not reference_std else np.all(found.dof < 20)
+    with pytest.warns(NoiseWarning, match="no room for the signal's noise"):
+        found = PLSRegressor(3, reference_std=1).fit(X, y).figures_of_merit(data.X_test)
+    white = PLSRegressor(3, signal_std="residuals").fit(X, y).figures_of_merit(data.X_test)
+    assert_allclose(found.std**2, white.analytical_sensitivity**-2 + h * s2)
 
 
 @pytest.mark.parametrize("kind", [PLSRegressor, PCRRegressor])

@@ -117,7 +117,7 @@ def test_detection_shows_limits_and_no_value_for_an_outlier(model, signal_std):
 
 @pytest.mark.parametrize("signal_std", [None, 0.02])
 def test_characteristic_curve_is_that_of_the_detection_module(signal_std):
-    cls = fomlearn.CLSRegressor(alpha=0.01, beta=0.1, signal_std=signal_std)
+    cls = fomlearn.CLSRegressor(alpha=0.01, beta=0.1, signal_std=signal_std, variance="constant")
     fom = cls.fit(SPECTRA.X_cal, Y_CAL).figures_of_merit(SPECTRA.X_test[:1])
     ax = plot.CharacteristicCurveDisplay.from_estimator(cls, SPECTRA.X_test[:1]).ax_
     level, power = drawn(ax, "LOD")

@@ -18,7 +18,7 @@ from fomlearn._figures.assess import PullBack
 from fomlearn._figures.profile import PrecisionProfile, profile_block
 from fomlearn._figures.result import FiguresOfMerit
 from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._validation import listed, warn
 from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 
@@ -201,7 +201,15 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
     array([0.008, 0.008])
     """
     steps, final = vetted(model, signal_std)
-    return final._limit_intervals(*_request(steps, final, X, signal_std))[1]
+    found = final._limit_intervals(*_request(steps, final, X, signal_std))[1]
+    far = final._errors.bounds[0] > 0
+    if far.any():
+        warn(
+            f"The standards of analyte {listed(final.analytes_[far])} lie far above zero, so this "
+            "limit is extrapolated and its error rates may not hold. Add standards near zero.",
+            ModelWarning,
+        )
+    return found
 
 
 def _request(

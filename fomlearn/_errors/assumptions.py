@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from fomlearn._errors.diagnosis import FEWEST_DOF, Diagnosis, is_wide
+from fomlearn._errors import diagnosis
+from fomlearn._errors.diagnosis import FEWEST_DOF, LEAST_RISE, Diagnosis, is_wide
 from fomlearn._errors.evidence import Evidence
 from fomlearn._errors.findings import Check
 from fomlearn._errors.growth import Growth
@@ -109,7 +110,13 @@ class Analyte:
         return self.verdict("slope", pvalue, failed, fine, fault, self.request.is_default)
 
     def _range(self, lod: float) -> Check:
-        """It never warns: many users do not need the limits, and a blank's result does warn."""
+        """Limits below the range do not warn: many users need none, and a blank's result warns."""
+        if self.c.max() < lod < np.inf and self.c.max() > 0:
+            fault = (
+                f"all lie below the LOD of {lod:.3g}, so they hardly calibrate it. Add higher "
+                "standards, or lower the noise."
+            )
+            return self.verdict("limits in range", np.nan, True, "", fault)
         fault = (
             f"begin at {self.c.min():.3g}, far above zero, so the limits (LOD {lod:.3g}) are "
             "extrapolated. Results within the range hold. To report limits, add standards near "
@@ -127,10 +134,12 @@ class Analyte:
         if groups is not None or levels is None:
             return [], groups
         # A curve also moves the readings of one level together.
-        bend = evidence.curvature(variance, levels)
-        curved = bend[0] < self.level(_CURVATURE_LEVEL)
-        straight = replace(evidence, residual=evidence.residual - curved * bend[1])
-        pvalue, ratio = _between_levels(straight, variance, levels[evidence.rows])
+        pvalue, ratio = _between_levels(evidence, variance, levels[evidence.rows])
+        if pvalue < _LEVEL and (bend := evidence.curvature(variance, levels))[0] < self.level(
+            _CURVATURE_LEVEL
+        ):
+            straight = replace(evidence, residual=evidence.residual - bend[1])
+            pvalue, ratio = _between_levels(straight, variance, levels[evidence.rows])
         shared = pvalue < self.level(_LEVEL) and ratio > _MATERIAL_VARIANCE**2
         flexible = self.errors.held_out or self.errors.design is not None
         if not shared and flexible and 4 <= levels.max() + 1 <= 0.75 * len(levels):
@@ -166,7 +175,7 @@ class Analyte:
                     offset,
                     offset < self.level(_LEVEL * 2) and not failed,
                     "show no signal at zero concentration.",
-                    f"show a signal at zero concentration (p = {offset:.1g}), so blanks are biased.",
+                    f"show a signal at zero concentration (p = {offset:.1g}), so blanks are off.",
                     np.max(np.abs(shift) / std) > _MATERIAL_BIAS,
                 )
         if np.isfinite(pvalue):
@@ -181,7 +190,7 @@ class Analyte:
             yield self.verdict("curvature", pvalue, failed, "show no curvature.", fault, material)
 
     def _growth(self, found: Diagnosis) -> Check:
-        name, pvalue, rise = "growing noise", found.growth_pvalue, np.sqrt(found.variance.max())
+        name, pvalue, rise = "growing noise", found.growth_pvalue, diagnosis.rise(found.variance)
         if found.grows:
             fine = f"have errors that grow {rise:.2g}-fold, and the figures follow that."
             return self.verdict(name, pvalue, False, fine, "")
@@ -194,13 +203,16 @@ class Analyte:
             failed = is_wide(self.c) and self.standards.variance == "auto"
             fine = "are too few to show whether the error grows with the concentration."
             return self.verdict(name, pvalue, failed, fine, fault, self.request.is_default)
+        failed, material = pvalue < self.level(_LEVEL), rise >= LEAST_RISE
         fault = (
             f"have errors that grow {rise:.2g}-fold over the range (p = {pvalue:.1g}), which the "
             "figures ignore. Use variance='auto' and signal_std=None, or variance='growing'."
+            if material
+            else f"have errors that grow a little over the range (p = {pvalue:.1g}), and are "
+            "pooled all the same. To follow that, use variance='growing'."
         )
-        failed = pvalue < self.level(_LEVEL)
         fine = "show no growth of the error with the concentration."
-        return self.verdict(name, pvalue, failed, fine, fault, rise**2 > _MATERIAL_VARIANCE**2)
+        return self.verdict(name, pvalue, failed, fine, fault, material)
 
     def _weights(self, found: Diagnosis) -> Check:
         equal = replace(found.evidence, cost=np.ones(len(found.variance)))

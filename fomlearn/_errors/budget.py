@@ -53,34 +53,32 @@ class Budget:
             self, reference=reference, dof=dof, standard=standard, floor=variance, **parts
         )
 
-    def std(
-        self, leverage: Any, concentration: Any = 0.0, position: Any = None
-    ) -> tuple[Array, Array]:
-        """Standard error of a prediction, and its degrees of freedom.
-
-        ``position`` is the concentration that the leverage belongs to, if that is another.
-        """
-        position = concentration if position is None else position
+    def std(self, leverage: Any, concentration: Any = 0.0) -> tuple[Array, Array]:
+        """Standard error of a prediction, and its degrees of freedom."""
         own, dof = self.signal, self.dof
         inherited, known = leverage * np.maximum(self.standard, own), leverage * self.reference
         if any(self.profiles):
-            floor = self.signal if self.floor is None else self.floor
-            factor, relative_dof, _, _ = self._columns(self.profiles, concentration)
-            own, dof = own + floor * (factor - 1), dof * relative_dof
-            inherited = inherited + floor * (
-                self._weighted(self.profiles, leverage, position) - leverage
-            )
+            factor, relative_dof = self._columns(self.profiles, concentration)[:2]
+            own, dof = own + self._floor * (factor - 1), dof * relative_dof
+            weighted = self._weighted(self.profiles, leverage, concentration)
+            inherited = inherited + self._floor * (weighted - leverage)
         if self.reference_profiles:
-            known = self.reference * self._weighted(self.reference_profiles, leverage, position)
+            known = self.reference * self._weighted(
+                self.reference_profiles, leverage, concentration
+            )
         estimated = np.maximum(own / self.n_replicates + inherited + self.misfit, 0)
         estimated, known, dof = np.broadcast_arrays(estimated, known, dof)
         variance = estimated + known
-        if not np.any(self.removed):
-            dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
-        else:
+        if np.any(self.removed):
             share = variance / (estimated + (1 / self.n_replicates + leverage) * self.removed)
             dof = np.clip(dof * share**2, np.minimum(dof, _FEWEST_DOF), dof)
-        return np.sqrt(variance), dof
+        elif known.any():
+            dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
+        return np.sqrt(variance), np.where(np.isnan(variance), np.nan, dof)
+
+    @property
+    def _floor(self) -> Array | float:
+        return self.signal if self.floor is None else self.floor
 
     def _columns(self, profiles: Sequence[Profile | None], concentration: Any) -> Array:
         levels = np.atleast_2d(concentration) * np.ones(len(profiles))
@@ -111,7 +109,9 @@ class Budget:
         if any(self.profiles):  # the margins above zero need the error at the limit itself
 
             def std(level: Array) -> Array:
-                rise = self.std(blank_leverage, level, 0.0)[0] ** 2 - at_zero**2
+                pairs = zip(self.profiles, level.T)
+                own = [np.interp(c, p.levels, p.own) if p else 1 + 0 * c for p, c in pairs]
+                rise = self._floor * (np.transpose(own) - 1) / self.n_replicates
                 return np.sqrt(np.maximum(blank_std**2 + rise, 0))
 
             lod = _settled(lambda level: (t * blank_std + (delta - t) * std(level)) / slope, lod)
@@ -127,8 +127,8 @@ class Budget:
 
 def _settled(function: Callable[[Array], Array], value: Array) -> Array:
     """Solve ``x = function(x)`` from below. It is infinite where the noise outgrows the signal."""
-    for _ in range(300):
+    for _ in range(1000):
         previous, value = value, function(value)
-        if not np.any(np.abs(value - previous) > 1e-10 * value):
+        if not np.any(np.abs(value - previous) > 1e-9 * value):
             break
     return np.where(value > 1.001 * previous, np.inf, value)

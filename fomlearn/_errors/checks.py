@@ -13,6 +13,7 @@ from fomlearn._errors.diagnosis import Diagnosis, diagnose
 from fomlearn._errors.findings import Check, StandardsTable
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.model import ErrorModel, Request, own_errors
+from fomlearn._figures.limits import t_quantile
 from fomlearn._records import Calibration, Model, Standards
 from fomlearn._typing import Array
 from fomlearn._validation import listed, quietly, warn, warn_proportional
@@ -41,6 +42,8 @@ def unchecked() -> Iterator[None]:
 @dataclass(frozen=True)
 class Review:
     errors: ErrorModel
+    #: Critical level, LOD and LOQ of the easiest and the hardest blank.
+    limits: tuple[Array, Array, Array]
     table: StandardsTable
     checks: list[Check]
     #: The model of the standards that are no suspects. Its outlier flag is unharmed by them.
@@ -55,8 +58,9 @@ def review(
     diagnoses = diagnose(own, standards)
     errors = ErrorModel.of(found, standards, diagnoses)
     table, pvalues = findings.tabulate(list(found.errors), diagnoses, standards)
+    limits = errors.blank_limits(request)
     if _skipping.get():
-        return Review(errors, table, [])
+        return Review(errors, limits, table, [])
     _warn_of_design(found, errors, standards, request)
 
     @cache
@@ -66,25 +70,24 @@ def review(
             return np.full(len(own), np.nan)
         return Scatter.of(own_errors(other, standards), None).variance
 
-    lod = _lods(errors, request)
+    lod = limits[1].min(axis=0)
     checks: list[Check] = []
     for i, (each, diagnosis) in enumerate(zip(own, diagnoses)):
         if each is not None:
             context = errors, request, found.advice, lambda i: float(grouped()[i])
             checks += assumptions.Analyte(i, standards, each, diagnosis, *context).checks(lod[i])
     harmful = np.array([_harms(each, table.suspect[:, i]) for i, each in enumerate(diagnoses)])
-    others = standards.take(np.flatnonzero(~table.suspect.any(axis=1))) if harmful.any() else None
-    clean, without = None if others is None else _tried(refit, others), np.full(len(own), np.nan)
-    if clean is not None and others is not None:
-        without = _lods(
-            ErrorModel.of(clean, others, diagnose(own_errors(clean, others), others)), request
-        )
+    clean = _without(table.suspect, standards, refit) if harmful.any() else None
+    if clean and (cleared := _cleared(table, diagnoses, standards, request, *clean)).any():
+        table = replace(table, suspect=table.suspect & ~cleared)
+        clean = _without(table.suspect, standards, refit) if table.suspect.any() else None
+    without = clean[1].blank_limits(request)[1].min(axis=0) if clean else np.full(len(own), np.nan)
     checks += [
         _name_suspects(table, i, pvalues[i], lod[i], without[i], harmful[i])
         for i in np.flatnonzero(np.isfinite(pvalues)).tolist()
     ]
     warn_of(checks)
-    return Review(errors, table, checks, clean.model if clean else None)
+    return Review(errors, limits, table, checks, clean[0] if clean else None)
 
 
 def _tried(refit: Refit | None, standards: Standards) -> Calibration | None:
@@ -95,9 +98,34 @@ def _tried(refit: Refit | None, standards: Standards) -> Calibration | None:
         return None
 
 
-def _lods(errors: ErrorModel, request: Request) -> Array:
-    blanks = errors.blanks
-    return errors.budget(blanks, request).limits(blanks.blank_leverage)[1].min(axis=0)
+def _without(
+    suspect: Array, standards: Standards, refit: Refit | None
+) -> tuple[Model, ErrorModel] | None:
+    others = standards.take(np.flatnonzero(~suspect.any(axis=1)))
+    if (found := _tried(refit, others)) is None:
+        return None
+    return found.model, ErrorModel.of(found, others, diagnose(own_errors(found, others), others))
+
+
+def _cleared(
+    table: StandardsTable,
+    diagnoses: list[Diagnosis | None],
+    standards: Standards,
+    request: Request,
+    model: Model,
+    errors: ErrorModel,
+) -> Array:
+    """Suspects that the clean model predicts well: a bad standard had distorted their errors."""
+    cleared = np.zeros(table.suspect.shape, dtype=bool)
+    request = replace(request, stated=None, from_residuals=False, reference_variance=np.zeros(1))
+    for i, found in enumerate(diagnoses):
+        for row in found.evidence.rows[found.suspects] if found else ():
+            with quietly():
+                linear = model.linearize(standards.X[row][None])
+            std, dof = errors.budget(linear, request).std(linear.leverage, standards.Y[[row]])
+            fits = np.abs(linear.prediction - standards.Y[row]) < t_quantile(0.995, dof) * std
+            cleared[row, i] = (fits & ~np.asarray(linear.outlier))[0, i]
+    return cleared
 
 
 def _harms(found: Diagnosis | None, suspect: Array) -> bool:
@@ -129,12 +157,13 @@ def _name_suspects(
         )
         for row in rows
     ]
-    they, them = ("It was", "it") if rows.size == 1 else ("They were", "them")
+    forms = ("standard", "does", "It was", "it"), ("standards", "do", "They were", "them")
+    noun, verb, they, them = forms[rows.size > 1]
     effect = f" Without {them} the LOD would be {without:.3g}, and not {lod:.3g}." * bool(
         without >= 0
     )
     message = (
-        f"For analyte '{name}', standard {listed(named)} does not fit the others. {they} used all "
+        f"For analyte '{name}', {noun} {listed(named)} {verb} not fit the others. {they} used all "
         f"the same.{effect} Check the label and the solution, and see standards_."
     )
     return Check("suspect standards", name, False, float(pvalue), message, bool(harmful))

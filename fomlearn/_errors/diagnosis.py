@@ -20,6 +20,9 @@ from fomlearn._typing import Array
 SUSPECT_LEVEL = 0.01
 #: The fewest degrees of freedom with which growth can be seen.
 FEWEST_DOF = 2.0
+#: A standard deviation that rises less than this over the range is pooled. Intervals then still
+#: cover about 88% at the top, and the ordinary line keeps its published values.
+LEAST_RISE = 3.0
 # An analyte with zeros and no more standards than this borrows the others' proportional error.
 _FEW_HOLDERS = 5
 _NONE = np.empty(0, dtype=int)
@@ -47,13 +50,21 @@ def is_wide(c: Array) -> bool:
     return bool(levels.size > 2 and np.median(levels) < 0.2 * levels[-1])
 
 
+def rise(variance: Array) -> float:
+    """The largest standard deviation over a blank's."""
+    return float(np.sqrt(variance.max()))
+
+
 def _growth_level(evidence: Evidence) -> float:
     """The level at which growth is taken as real.
 
     Missing it does more harm than assuming it, so the level is looser where the test is weak. It is
     looser still for standards spread over decades, where missing it would multiply the LOD.
     """
-    return min((1.0 if is_wide(evidence.concentration) else 0.3) / max(evidence.dof, 1), 0.4)
+    dof = max(evidence.dof, FEWEST_DOF)
+    return (
+        min(1 / dof, 0.4) if is_wide(evidence.concentration) else np.clip(2 / dof**2, 0.005, 0.08)
+    )
 
 
 def diagnose(
@@ -113,6 +124,8 @@ def _growing(found: Diagnosis, standards: Standards) -> Diagnosis:
     relative = found.growth.variances(c, evidence.cost, found.borrowed)
     line = fit_line(c, c, evidence.weights, standards.intercept)
     _, dof, profile = found.growth.profile(line, found.borrowed)
+    if standards.variance != "growing" and rise(relative / evidence.cost) < LEAST_RISE:
+        return found
     if evidence.held_out:
         # The model ignores these variances, so its low standards inherit errors from the high ones.
         rest = np.maximum(evidence.leverage - evidence.weights * line.leverage(c), 1e-12)

@@ -11,7 +11,7 @@ from fomlearn._errors.held_out import effective_variance
 from fomlearn._optional import require
 from fomlearn._records import PredictionErrors, Standards
 from fomlearn._storage import record
-from fomlearn._typing import Array
+from fomlearn._typing import Array, Samples
 
 
 @record
@@ -94,6 +94,15 @@ def labels_of(standards: Standards) -> Array:
     return np.arange(len(standards.Y)) if standards.labels is None else standards.labels
 
 
+def _sizes(X: Samples) -> Array:
+    """The root mean square of each sample."""
+    if isinstance(X, list):
+        return np.concatenate([_sizes(run[None]) for run in X])
+    flat = X.reshape(len(X), -1)
+    squares = np.vecdot(flat, flat) / flat.shape[1]
+    return np.sqrt(np.nanmean(flat**2, axis=1) if np.isnan(squares).any() else squares)
+
+
 def tabulate(
     errors: list[PredictionErrors | None], diagnoses: list[Diagnosis | None], standards: Standards
 ) -> tuple[StandardsTable, Array]:
@@ -103,7 +112,7 @@ def tabulate(
     suspect, pvalues = np.zeros(Y.shape, dtype=bool), np.full(Y.shape[1], np.nan)
     # A standard that alone holds some analyte is rightly unlike the others.
     unique = np.any((Y != 0) & (np.count_nonzero(Y, axis=0) == 1), axis=1)
-    floor = 1e-6 * np.sqrt(np.mean([np.nanmean(np.square(x)) for x in standards.X[:20]]))
+    sizes = _sizes(standards.X)
     for i, (found, diagnosis) in enumerate(zip(errors, diagnoses)):
         if found is None:
             continue
@@ -117,7 +126,7 @@ def tabulate(
         )
         held_out[rows, i] = Y[rows, i] + error
         usual = rows[~unique[rows]]
-        odd, pvalues[i] = suspects.by_signal(spread[usual, i], SUSPECT_LEVEL, floor)
+        odd, pvalues[i] = suspects.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)
         suspect[usual[odd], i] = True
         if diagnosis is None:
             continue

@@ -147,6 +147,12 @@ class ErrorModel:
         known = self.residual_dof > np.max(self.observed.dof) + 1
         return np.nan_to_num(known * self.residual_variance * squared_norm(self.blanks.gradient)[0])
 
+    def blank_limits(
+        self, request: Request, raw: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Critical level, LOD and LOQ of the easiest and the hardest blank, a row each."""
+        return self.budget(self.blanks, request, raw).limits(self.blanks.blank_leverage)
+
     def budget(self, linear: Linearization, request: Request, raw: Array | None = None) -> Budget:
         """The sources of error for these samples. ``raw`` is their gradient before any steps."""
         budget = Budget(

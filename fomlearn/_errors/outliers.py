@@ -45,3 +45,9 @@ def is_smooth(residuals: Array) -> Array:
     lagged = np.vecdot(residuals[:, 1:], residuals[:, :-1])
     bound = special.ndtri(_LEVEL) / np.sqrt(residuals.shape[1])
     return lagged > bound * np.vecdot(residuals, residuals)
+
+
+def as_limit(residual_std: Array, energy: Array, most: Array) -> Array:
+    """The ``residual_std`` that a sample would have if its residual's energy rose to ``most``."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.isfinite(most / energy), residual_std * np.sqrt(most / energy), np.nan)

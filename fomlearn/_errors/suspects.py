@@ -34,6 +34,8 @@ def by_concentration(
         order.append(int(worst[pvalues.argmin()]))
         pvalue = (len(residual) - step) * pvalues.min() * (2 * steps if step else 1)
         count, least = step + 1 if pvalue < level else count, min(least, pvalue)
+        if step > count + 1 and pvalue > steps:  # the worst one left is as expected
+            break
         column = -basis @ basis[order[-1]]
         column[order[-1]] += 1
         column /= np.linalg.norm(column)
@@ -57,18 +59,21 @@ def standardized(evidence: Evidence, variance: Array, suspects: Array) -> Array:
     return residual / np.sqrt(np.where(room > 1e-9, scale * room, np.nan) + 1e-300)
 
 
-def by_signal(residual_std: Array, level: float, floor: float) -> tuple[Array, float]:
+def by_signal(residual_std: Array, sizes: Array, level: float) -> tuple[Array, float]:
     """The positions of the standards that leave far more signal than most, and the least p-value.
 
     The median and the median deviation of the logarithms are the scale, so up to half may be bad.
-    A suspect also leaves at least twice the median, and more than the rounding error ``floor``.
+    A suspect also leaves twice the median, and twice the share of its own size that the larger
+    standards leave, since misfit grows with the signal.
     """
-    if len(residual_std) < 5 or not np.all(np.isfinite(residual_std)) or not floor:
+    if len(residual_std) < 5 or not np.all(np.isfinite(residual_std)):
         return np.empty(0, dtype=int), np.nan
-    logs = np.log(np.maximum(residual_std, floor))
+    logs = np.log(np.maximum(residual_std, 1e-6 * sizes.max()))  # below that lies rounding error
     excess = logs - np.median(logs)
     spread = max(1.4826 * np.median(np.abs(excess)), 1e-9)
     # The median deviation is 37% as efficient as the standard deviation.
     pvalues = len(logs) * special.stdtr(max(0.37 * len(logs), 3), -excess / spread)
-    pvalues[excess < np.log(2)] = 1
+    larger = sizes >= np.median(sizes[sizes > 0])
+    misfit = np.median(residual_std[larger] / sizes[larger]) * sizes
+    pvalues[(excess < np.log(2)) | (residual_std < 2 * misfit)] = 1
     return np.flatnonzero(pvalues < level), float(min(pvalues.min(), 1))

@@ -53,6 +53,12 @@ h0_min_, h0_max_ : float or ndarray of shape (n_analytes,)
     The leverages of the two blanks that give those limits.
 error_dof_ : float or ndarray of shape (n_analytes,)
     Degrees of freedom of the error that the standards show; zero if they are too few to show one.
+variance_grows_ : bool or ndarray of shape (n_analytes,)
+    Whether the figures follow an error that changes with the concentration.
+standards_ : fomlearn.base.StandardsTable
+    Each standard's held-out error, leverage and residual, and whether it is a suspect.
+checks_ : list of fomlearn.base.Check
+    Every assumption that ``fit`` tested, with its result.
 warnings_ : list of str
     The warnings that ``fit`` issued.""",
     "inverse attributes": """\

@@ -11,7 +11,10 @@ from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 @estimator
 class PLSRegressor(BaseCalibrator):
-    """Partial least squares with figures of merit: one `PLSRegression` per analyte.
+    """Partial least squares with figures of merit.
+
+    Each analyte gets its own model, which predicts as scikit-learn's `PLSRegression` does.
+
 
     Parameters
     ----------

@@ -28,9 +28,10 @@ def figures(
     if errors.response is not None:
         std = errors.response.widened(std, linear.prediction)
     critical, lod, loq = budget.limits(linear.blank_leverage)
-    outlier, reason = linear.outlier, linear.reason
+    outlier, reason, limit = linear.outlier, linear.reason, linear.residual_limit
     if errors.outlier_limits is not None:
-        unknown = np.square(linear.residual_std) > errors.outlier_limits[0] * (1 + linear.leverage)
+        limit = np.sqrt(errors.outlier_limits[0] * (1 + linear.leverage))
+        unknown = linear.residual_std > limit
         outlier = unknown | (linear.blank_leverage > errors.outlier_limits[1])
         reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
     # The general reason: a multiway model could not resolve the sample, and any other not fit it.
@@ -56,6 +57,7 @@ def figures(
             "n_interferents": linear.n_interferents,
             "residual_std": linear.residual_std,
             "outlier": outlier,
+            "residual_limit": limit,
             "reason": reason,
             "extrapolated": (low < errors.bounds[0]) | (high > errors.bounds[1]),
             "ambiguity": linear.ambiguity,
@@ -63,11 +65,8 @@ def figures(
     return {name: np.broadcast_to(v, linear.prediction.shape) for name, v in values.items()}
 
 
-def blank_limits(
-    errors: ErrorModel, request: Request, raw: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """Critical level, LOD and LOQ of the easiest and the hardest blank: (2, n_analytes) each."""
-    return errors.budget(errors.blanks, request, raw).limits(errors.blanks.blank_leverage)
+def blank_limits(errors: ErrorModel, request: Request) -> tuple[Array, Array, Array]:
+    return errors.blank_limits(request)
 
 
 def assess_block(

@@ -49,6 +49,8 @@ class FiguresOfMerit:
         Why ``outlier`` is true, in a few words. It is empty for the other samples.
     extrapolated : ndarray of bool
         The result lies well outside the standards' range, where nothing has checked the model.
+    residual_limit : ndarray
+        The ``residual_std`` above which the sample would be an outlier. NaN if none applies.
     analytes, samples : tuple
         Labels, taken from DataFrames where those were given.
     """
@@ -72,12 +74,14 @@ class FiguresOfMerit:
     samples: InitVar[Sequence[Any]] = ()
     reason: Array = field(default_factory=lambda: np.array(""))
     extrapolated: Array = field(default_factory=lambda: np.array(False))
+    residual_limit: Array = field(default_factory=lambda: np.array(np.nan))
 
     def __post_init__(self, analytes: Sequence[str], samples: Sequence[Any]) -> None:
         self.__setstate__({**vars(self), "analytes": tuple(analytes), "samples": tuple(samples)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"reason": "", "extrapolated": False, **state}  # format 1 had neither
+        # Format 1 had none of these three.
+        state = {"reason": "", "extrapolated": False, "residual_limit": np.nan, **state}
         vars(self).update(state)
         for each in fields(self):
             frozen = np.array(state[each.name])

@@ -83,10 +83,10 @@ class DirectModel(Model):
         residual = X - self.background - prediction @ self.spectra
         variance = np.vecdot(residual, residual)[:, None] / (free or np.inf)
         energy = (residual**2 @ self.channel_weights)[:, None]
+        most = np.maximum(self.residual_limit, self.residual_floor) * (1 + leverage)
+        outlier = energy > most
         if np.isnan(self.residual_limit):
             outlier = outliers.is_smooth(residual)[:, None] & (energy > self.residual_floor)
-        else:
-            outlier = energy > max(self.residual_limit, self.residual_floor) * (1 + leverage)
         return Linearization(
             prediction,
             self.coef[None],
@@ -94,6 +94,7 @@ class DirectModel(Model):
             self.blank_leverage(prediction),
             np.sqrt(variance),
             outlier,
+            residual_limit=outliers.as_limit(np.sqrt(variance), energy, most),
             unit_signal=np.linalg.norm(self.spectra, axis=1),
             own_noise=(variance / (1 + leverage), free) if self.is_exact and free else None,
         )

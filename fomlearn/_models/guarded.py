@@ -75,12 +75,13 @@ class Domain:
         linear = readout, standards.Y.mean(axis=0), 0.25 * np.ptp(Y, axis=0) + 5 * misses
         return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear)
 
-    def check(self, X: Array) -> tuple[Array, Array]:
-        """Each sample's residual standard deviation, and whether it is unlike the standards."""
+    def check(self, X: Array) -> tuple[Array, Array, Array]:
+        """Each sample's residual standard deviation, its flag, and the limit of that residual."""
         centred = np.nan_to_num(X[:, self.cells] - self.mean)
         energy, leverage = _distances(centred, self.axes, self.sizes, self.n_standards)
-        outlier = (energy > self.residual_limit * (1 + leverage)) | (leverage > self.leverage_limit)
-        return np.sqrt(energy / max(len(self.mean) - len(self.axes), 1)), outlier
+        most, free = self.residual_limit * (1 + leverage), max(len(self.mean) - len(self.axes), 1)
+        outlier = (energy > most) | (leverage > self.leverage_limit)
+        return np.sqrt(energy / free), outlier, np.sqrt(most / free)
 
     def contradicts(self, X: Array, prediction: Array) -> Array:
         """Whether a plain linear estimate is far from a prediction.
@@ -132,13 +133,15 @@ class Guarded(Model):
             linear = replace(linear, noise_factor=np.ones((1, 1)))
         if self.domain is None:
             return linear
-        (spread, unlike), far = self.domain.check(X), self.domain.contradicts(X, linear.prediction)
+        spread, unlike, limit = self.domain.check(X)
+        far = self.domain.contradicts(X, linear.prediction)
         reason = np.where(
             unlike[:, None], "signal unlike the standards'", "signal beyond the range"
         )
         return replace(
             linear,
             residual_std=spread[:, None],
+            residual_limit=limit[:, None],
             outlier=linear.outlier | unlike[:, None] | far,
             reason=np.where(linear.outlier, linear.reason, reason),
         )

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from sklearn.cross_decomposition import PLSRegression
 
 from fomlearn._errors.folds import make_folds
 from fomlearn._errors.outliers import (
     UNKNOWN_SIGNAL,
     UNUSUAL_BACKGROUND,
+    as_limit,
     leverage_limit,
     residual_limit,
 )
@@ -48,9 +48,11 @@ class InverseModel(Model):
             spread = np.sqrt(squares @ self.x_scale**2 / dof) if dof else np.zeros(len(X))
             columns.append((*regression.read(scores)[1:], spread, squares.sum(axis=1)))
         leverage, blank, spread, energy = map(np.column_stack, zip(*columns))
-        unknown, far = energy > self.residual_limits * (1 + leverage), blank > self.leverage_limits
+        most = self.residual_limits * (1 + leverage)
+        unknown, far = energy > most, blank > self.leverage_limits
         found = self.predict(X)[0], self.coef[None], leverage, blank, spread, unknown | far
-        return Linearization(*found, reason=np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND))
+        reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
+        return Linearization(*found, reason=reason, residual_limit=as_limit(spread, energy, most))
 
     def net_signal(self, X: Array) -> Array:
         return self.predict(X)[0][:, :, None] * self.coef / np.vecdot(self.coef, self.coef)[:, None]
@@ -157,8 +159,6 @@ def latent_fits(
         path = solver.score_path(small, y, train, test, next_weights, most, stop_early=not wanted)
         count = latent.choose_count(path, wanted, name)
         weights = path.weights[:count]
-        if method == "PLS":
-            weights = _as_scikit_learn(small, y, weights)
         weights = weights if basis is None else weights @ basis
         regression = Regression.fit(X, y, weights)
         errors = regression.held_out(*solver.held_out_errors(path, test, count, not wanted), test)
@@ -166,17 +166,6 @@ def latent_fits(
         energy = path.residuals(count) / (1 + path.leverage[count - 1])
         fits.append(AnalyteFit(regression, errors, weights, rmsecv, energy))
     return fits
-
-
-def _as_scikit_learn(X: Array, y: Array, weights: Array) -> Array:
-    """The same PLS weights as `PLSRegression` finds them, unless that would take long."""
-    if X.size > solver.LARGE:
-        return weights
-    # PLSRegression has absolute thresholds, so it gets data of unit size.
-    pls = PLSRegression(len(weights), scale=False, copy=False)
-    found = pls.fit(X / np.linalg.norm(X), (y - y.mean()) / y.std()).x_weights_.T
-    # Once the fit has reached least squares, its weights are rounding error and may repeat.
-    return found if np.allclose(found @ found.T, np.eye(len(found)), atol=1e-6) else weights
 
 
 def least_squares_fits(X: Array, standards: Standards) -> list[AnalyteFit]:

@@ -10,7 +10,7 @@ from scipy import special
 from fomlearn._errors.diagnosis import diagnose
 from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import effective_variance
-from fomlearn._errors.outliers import rounding_floor, white_residual_limit
+from fomlearn._errors.outliers import as_limit, rounding_floor, white_residual_limit
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._solvers import line as solver
 from fomlearn._solvers.line import Curve, Line
@@ -46,7 +46,10 @@ class LineModel(Model):
         prediction, leverage, blank = read_lines(self.lines, (X @ self.axis)[:, None])
         slope = np.transpose([line.slope_at(c) for line, c in zip(self.lines, prediction.T)])
         energy, relative = self.off_axis(X)[:, None], slope / [line.slope for line in self.lines]
-        unlike = energy > self.residual_limit * (self.noise(prediction) + leverage)
+        most, spread = (
+            self.residual_limit * (self.noise(prediction) + leverage),
+            np.sqrt(energy / max(X.shape[1] - 1, 1)),
+        )
         beyond = relative < solver.FLATTEST * 1.01
         return Linearization(
             prediction,
@@ -54,8 +57,9 @@ class LineModel(Model):
             # Where a curve is steeper than at zero, the standards' errors count for less.
             leverage / np.maximum(relative, 1) ** 2,
             blank * np.minimum(relative, 1) ** 2,
-            residual_std=np.sqrt(energy / max(X.shape[1] - 1, 1)),
-            outlier=unlike | beyond,
+            residual_std=spread,
+            residual_limit=as_limit(spread, energy, most),
+            outlier=(energy > most) | beyond,
             unit_signal=np.abs(slope),
             reason=np.where(beyond, "signal beyond the curve's turn", "signals out of proportion"),
         )

@@ -3,9 +3,9 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 from sklearn.utils import Bunch
 
+from fomlearn._figures.limits import t_quantile
 from fomlearn._optional import require
 from fomlearn._typing import Array
 from fomlearn.detection import characteristic_curve, noncentrality
@@ -117,8 +117,7 @@ class CharacteristicCurveDisplay(Display):
     """Probability of detection against the true concentration.
 
     There is a curve for the background of the test sample with the lowest LOD, and one for that
-    with the highest. Each starts at ``alpha`` and passes ``1 - beta`` at its LOD. Noise that
-    changes with concentration is taken to have a variance of ``a + b * concentration**2``.
+    with the highest. Each starts at ``alpha`` and passes ``1 - beta`` at its LOD.
 
     Examples
     --------
@@ -180,13 +179,12 @@ def _magnify_limits(ax: Any, prediction: Array, lod: Array) -> None:
 
 
 def _power(r: Bunch, row: int, level: Array) -> Array:
-    """The curve that a sample's three limits imply."""
-    blank_std, critical, lod = r.loq[row] / 10, r.critical_level[row], r.lod[row]
-    t = critical / blank_std
-    known = t <= special.ndtri(1 - r.alpha) + 1e-6
-    dof = np.inf if known else float(special.stdtridf(1 - r.alpha, t))
-    margin = noncentrality(r.alpha, r.beta, dof) - t
-    growth = max(((lod - critical) / margin / blank_std) ** 2, 1e-6) - 1
-    reach = level / lod if growth > 0 else np.minimum(level / lod, 1)
-    std = blank_std * np.sqrt(1 + growth * reach**2)
-    return characteristic_curve(t + (level - critical) / std, 1.0, r.alpha, dof)
+    """The curve through alpha at zero and 1 - beta at the LOD, given how the error grows."""
+    profile = r.precision(row)
+    knots = level[::15]
+    _, std, dof = np.transpose([profile.at(c) for c in knots], (1, 3, 2, 0))[:, r.index, 0]
+    t, delta = t_quantile(1 - r.alpha, dof[0]), noncentrality(r.alpha, r.beta, dof[0])
+    # A blank's leverage is kept throughout, as it is in the LOD. Only growing noise is followed.
+    growth = np.interp(level, knots, std / std[0]) if r.grows else np.ones(len(level))
+    blank_std = r.lod[row] / (t + (delta - t) * np.interp(r.lod[row], level, growth))
+    return characteristic_curve(t + (level / blank_std - t) / growth, 1.0, r.alpha, dof[0])

@@ -3,7 +3,10 @@
 import inspect
 from typing import Any, Self
 
+import numpy as np
+
 from fomlearn._optional import require
+from fomlearn._typing import Array
 
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666"
 POINTS: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": "none", "color": BLUE}
@@ -11,6 +14,7 @@ OUTLIERS: dict[str, Any] = {"marker": "x", "linestyle": "none", "color": ORANGE,
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 1}
 BESIDE = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 SIZE = (5.6, 4.0)
+_MOST_NAMES = 8
 
 _PARAMETERS = {
     "model": "model : fitted estimator, pipeline or search",
@@ -79,3 +83,19 @@ def literal(name: Any, most: int = 40) -> str:
 def finish(ax: Any, analyte: str, xlabel: str, ylabel: str) -> None:
     ax.set(title=literal(analyte), xlabel=xlabel, ylabel=ylabel)
     ax.legend(fontsize="small")
+
+
+def name_points(ax: Any, x: Array, y: Array, names: Any, chosen: Array) -> None:
+    """Write the names of the chosen points beside them, or of the eight highest of them."""
+    rows = np.flatnonzero(chosen)
+    for row in np.sort(rows[np.argsort(-np.abs(y[rows]))[:_MOST_NAMES]]):
+        side = -1 if x[row] > (np.nanmin(x) + np.nanmax(x)) / 2 else 1
+        ax.annotate(
+            literal(names[row], 24),
+            (x[row], y[row]),
+            (6 * side, 0),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize="small",
+        )

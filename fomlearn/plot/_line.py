@@ -37,6 +37,12 @@ class CalibrationLineDisplay(Display):
         if hasattr(final, "line_slope_"):
             line: Any = final
             self._line = [of_analyte(v, final, i) for v in (line.line_slope_, line.line_intercept_)]
+            if np.any(
+                bend := of_analyte(
+                    getattr(final, "line_curvature_", 0 * line.line_slope_), final, i
+                )
+            ):
+                self._line.insert(0, bend)
             self._response = np.polyval(self._line, fitted)
             self._label = "Signal" if isinstance(final, UnivariateCalibrator) else "Score"
         else:
@@ -61,8 +67,10 @@ class CalibrationLineDisplay(Display):
         return cls(model, X, y, analyte).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        ends = [min(self._level.min(), 0), self._level.max()]
-        label = "slope {:.4g}, intercept {:.3g}".format(*self._line)
+        ends = np.linspace(
+            min(self._level.min(), 0), self._level.max(), 2 if len(self._line) == 2 else 50
+        )
+        label = "slope {:.4g}, intercept {:.3g}".format(*self._line[-2:])
         ax.plot(ends, np.polyval(self._line, ends), **GUIDE, label=label)
         ax.plot(self._level, self._response, **POINTS, label="standards")
         finish(ax, self._analyte, "Concentration of the standard", self._label)

@@ -5,17 +5,24 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn.plot._display import OUTLIERS, POINTS, Display, NotApplicable, finish, literal
+from fomlearn.plot._display import (
+    GUIDE,
+    OUTLIERS,
+    POINTS,
+    Display,
+    NotApplicable,
+    finish,
+    name_points,
+)
 from fomlearn.plot._results import assess_one
-
-_MOST_NAMES = 8
 
 
 class OutlierDisplay(Display):
     """Each test sample's signal residual against its leverage, with the outliers marked.
 
     A large residual is signal that the model does not know. A large leverage is a composition far
-    from the standards'. Up to eight outliers are named. It does not apply to a model that leaves
+    from the standards'. The eight worst outliers are named, and the dashed line is the limit of
+    the residual. It does not apply to a model that leaves
     no residual, such as ILS or a line through one signal.
 
     Examples
@@ -58,19 +65,11 @@ class OutlierDisplay(Display):
         for rows, style in ((~r.outlier, {**POINTS, "label": "accepted"}), (r.outlier, OUTLIERS)):
             if rows.any():
                 ax.plot(r.leverage[rows], r.residual_std[rows], **style)
-        if r.outlier.sum() <= _MOST_NAMES:
-            for row in np.flatnonzero(r.outlier):
-                point = r.leverage[row], r.residual_std[row]
-                side = -1 if point[0] > r.leverage.max() / 2 else 1
-                ax.annotate(
-                    literal(r.names[row], 24),
-                    point,
-                    (6 * side, 0),
-                    textcoords="offset points",
-                    ha="left" if side > 0 else "right",
-                    va="center",
-                    fontsize="small",
-                )
+        name_points(ax, r.leverage, r.residual_std, r.names, r.outlier)
+        order = np.argsort(r.leverage)
+        if np.isfinite(r.residual_limit).any():
+            limit = {"marker": "_", "linestyle": "--", "label": "limit of the residual"}
+            ax.plot(r.leverage[order], r.residual_limit[order], **GUIDE, **limit)
         ax.update_datalim([(0, 0)])
         ax.autoscale_view()
         finish(ax, r.analyte, "Leverage", "Standard deviation of the signal residual")

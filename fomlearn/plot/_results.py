@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.pipeline import figures_of_merit, lod_interval, unwrap
+from fomlearn._compose.pipeline import figures_of_merit, lod_interval, precision_profile, unwrap
 from fomlearn._typing import Array
-from fomlearn._validation import listed
+from fomlearn._validation import listed, quietly, take
 
 
 def analyte_index(final: Any, analyte: int | str) -> int:
@@ -85,10 +85,20 @@ def assess(
         "beta": final.beta,
         "confidence": confidence,
     }
-    intervals = np.atleast_2d(lod_interval(model, X, signal_std))
+    with quietly():  # figures_of_merit has given any warning
+        intervals = np.atleast_2d(lod_interval(model, X, signal_std))
+
+    def precision(row: int) -> Any:
+        with quietly():
+            return precision_profile(model, take(X, [row]), signal_std, n_replicates)
+
+    shared["precision"] = precision
+    grows = np.ravel(final.variance_grows_)
     return [
         Bunch(
             analyte=analyte,
+            index=i,
+            grows=grows[i],
             lod_interval=intervals[i],
             **shared,
             **{name: values.reshape(n, -1)[:, i] for name, values in columns.items()},

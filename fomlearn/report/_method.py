@@ -59,7 +59,7 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Markup]:
     sentences = [
         _signal_noise(final, final.signal_std if signal_std is None else signal_std, where)
     ]
-    if np.any(getattr(final, "variance_growth_", 0)):
+    if np.any(final.variance_grows_):
         sentences.append("The noise grows with concentration, so the limits use that near zero.")
     if np.any(final.reference_std):
         sentences.append(
