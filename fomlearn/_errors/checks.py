@@ -1,6 +1,6 @@
 """Run the checks of a calibration and of its results, and warn of those that matter."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -9,22 +9,17 @@ from functools import cache
 import numpy as np
 
 from fomlearn._errors import assumptions, findings
-from fomlearn._errors.diagnosis import Diagnosis, diagnose
+from fomlearn._errors.diagnosis import diagnose
 from fomlearn._errors.findings import Check, StandardsTable
 from fomlearn._errors.held_out import Scatter
+from fomlearn._errors.inquiry import Inquiry, Refit, tried
 from fomlearn._errors.model import ErrorModel, Request, own_errors
-from fomlearn._figures.limits import t_quantile
 from fomlearn._records import Calibration, Model, Standards
 from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly, warn, warn_proportional
+from fomlearn._validation import listed, warn, warn_proportional
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
 
-#: Fits the same estimator to other standards.
-Refit = Callable[[Standards], Calibration]
-
 _ABOUT_NOISE = ("noise", "repeated readings", "reference_std", "weights", "own standards")
-# Suspects that raise the variance by less than this change the limits by under 10%.
-_MATERIAL_VARIANCE = 1.2
 
 _skipping = ContextVar("skipping", default=False)
 
@@ -57,7 +52,7 @@ def review(
     own = own_errors(found, standards)
     diagnoses = diagnose(own, standards)
     errors = ErrorModel.of(found, standards, diagnoses)
-    table, pvalues = findings.tabulate(list(found.errors), diagnoses, standards)
+    table, pvalues, odd_signal = findings.tabulate(list(found.errors), diagnoses, standards)
     limits = errors.blank_limits(request)
     if _skipping.get():
         return Review(errors, limits, table, [])
@@ -65,7 +60,7 @@ def review(
 
     @cache
     def grouped() -> Array:
-        other = _tried(refit, replace(standards, groups=assumptions.same_composition(standards)))
+        other = tried(refit, replace(standards, groups=assumptions.same_composition(standards)))
         if other is None:
             return np.full(len(own), np.nan)
         return Scatter.of(own_errors(other, standards), None).variance
@@ -76,97 +71,11 @@ def review(
         if each is not None:
             context = errors, request, found.advice, lambda i: float(grouped()[i])
             checks += assumptions.Analyte(i, standards, each, diagnosis, *context).checks(lod[i])
-    harmful = np.array([_harms(each, table.suspect[:, i]) for i, each in enumerate(diagnoses)])
-    clean = _without(table.suspect, standards, refit) if harmful.any() else None
-    if clean and (cleared := _cleared(table, diagnoses, standards, request, *clean)).any():
-        table = replace(table, suspect=table.suspect & ~cleared)
-        clean = _without(table.suspect, standards, refit) if table.suspect.any() else None
-    without = clean[1].blank_limits(request)[1].min(axis=0) if clean else np.full(len(own), np.nan)
-    checks += [
-        _name_suspects(table, i, pvalues[i], lod[i], without[i], harmful[i])
-        for i in np.flatnonzero(np.isfinite(pvalues)).tolist()
-    ]
+    inquiry = Inquiry(standards, request, refit, own, diagnoses, odd_signal)
+    table, named, clean = inquiry.run(table, pvalues, lod)
+    checks += named
     warn_of(checks)
-    return Review(errors, limits, table, checks, clean[0] if clean else None)
-
-
-def _tried(refit: Refit | None, standards: Standards) -> Calibration | None:
-    try:
-        with quietly(), np.errstate(all="ignore"):
-            return refit(standards) if refit else None
-    except (ValueError, np.linalg.LinAlgError):  # too few standards are left for this model
-        return None
-
-
-def _without(
-    suspect: Array, standards: Standards, refit: Refit | None
-) -> tuple[Model, ErrorModel] | None:
-    others = standards.take(np.flatnonzero(~suspect.any(axis=1)))
-    if (found := _tried(refit, others)) is None:
-        return None
-    return found.model, ErrorModel.of(found, others, diagnose(own_errors(found, others), others))
-
-
-def _cleared(
-    table: StandardsTable,
-    diagnoses: list[Diagnosis | None],
-    standards: Standards,
-    request: Request,
-    model: Model,
-    errors: ErrorModel,
-) -> Array:
-    """Suspects that the clean model predicts well: a bad standard had distorted their errors."""
-    cleared = np.zeros(table.suspect.shape, dtype=bool)
-    request = replace(request, stated=None, from_residuals=False, reference_variance=np.zeros(1))
-    for i, found in enumerate(diagnoses):
-        for row in found.evidence.rows[found.suspects] if found else ():
-            with quietly():
-                linear = model.linearize(standards.X[row][None])
-            std, dof = errors.budget(linear, request).std(linear.leverage, standards.Y[[row]])
-            fits = np.abs(linear.prediction - standards.Y[row]) < t_quantile(0.995, dof) * std
-            cleared[row, i] = (fits & ~np.asarray(linear.outlier))[0, i]
-    return cleared
-
-
-def _harms(found: Diagnosis | None, suspect: Array) -> bool:
-    """Whether the suspects spoil the signal model, or raise the error materially."""
-    if found is None or suspect.sum() > found.suspects.size or not suspect.any():
-        return bool(suspect.any())
-    kept = ~suspect[found.evidence.rows]
-    every, clean = found.evidence, found.evidence.take(kept)
-    variances = [
-        np.sum(each.whitened(variance)[0] ** 2) / max(each.spare, 1)
-        for each, variance in ((every, found.variance), (clean, found.variance[kept]))
-    ]
-    return bool(variances[0] > _MATERIAL_VARIANCE * variances[1])
-
-
-def _name_suspects(
-    table: StandardsTable, i: int, pvalue: float, lod: float, without: float, harmful: bool
-) -> Check:
-    name, rows = table.analytes[i], np.flatnonzero(table.suspect[:, i])
-    if not rows.size:
-        message = f"No standard of analyte '{name}' stands out from the others."
-        return Check("suspect standards", name, True, float(pvalue), message)
-    named = [
-        f"{table.samples[row]} (given as {table.reference[row, i]:.4g}, "
-        + (
-            f"predicted as {table.held_out[row, i]:.4g})"
-            if abs(table.standardized_error[row, i]) > 3
-            else "with a signal that the others lack)"
-        )
-        for row in rows
-    ]
-    forms = ("standard", "does", "It was", "it"), ("standards", "do", "They were", "them")
-    noun, verb, they, them = forms[rows.size > 1]
-    effect = f" Without {them} the LOD would be {without:.3g}, and not {lod:.3g}." * bool(
-        without >= 0
-    )
-    message = (
-        f"For analyte '{name}', {noun} {listed(named)} {verb} not fit the others. {they} used all "
-        f"the same.{effect} Check the label and the solution, and see standards_."
-    )
-    return Check("suspect standards", name, False, float(pvalue), message, bool(harmful))
+    return Review(errors, limits, table, checks, clean)
 
 
 def warn_of(checks: list[Check]) -> None:

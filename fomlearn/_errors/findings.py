@@ -105,11 +105,14 @@ def _sizes(X: Samples) -> Array:
 
 def tabulate(
     errors: list[PredictionErrors | None], diagnoses: list[Diagnosis | None], standards: Standards
-) -> tuple[StandardsTable, Array]:
-    """The table, and per analyte the p-value of its worst standard."""
+) -> tuple[StandardsTable, Array, Array]:
+    """The table, per analyte the p-value of its worst standard, and the suspects by signal."""
     Y = standards.Y
     held_out, score, leverage, spread = np.full((4, *Y.shape), np.nan)
-    suspect, pvalues = np.zeros(Y.shape, dtype=bool), np.full(Y.shape[1], np.nan)
+    (suspect, odd_signal), pvalues = (
+        np.zeros((2, *Y.shape), dtype=bool),
+        np.full(Y.shape[1], np.nan),
+    )
     # A standard that alone holds some analyte is rightly unlike the others.
     unique = np.any((Y != 0) & (np.count_nonzero(Y, axis=0) == 1), axis=1)
     sizes = _sizes(standards.X)
@@ -127,7 +130,7 @@ def tabulate(
         held_out[rows, i] = Y[rows, i] + error
         usual = rows[~unique[rows]]
         odd, pvalues[i] = suspects.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)
-        suspect[usual[odd], i] = True
+        suspect[usual[odd], i] = odd_signal[usual[odd], i] = True
         if diagnosis is None:
             continue
         suspect[rows[diagnosis.suspects], i] = True
@@ -139,4 +142,8 @@ def tabulate(
             score[rows, i] = scaled / np.sqrt(effective_variance(found, standards.groups)[0])
     spread[:, ~np.any(spread > 0, axis=0)] = np.nan
     labels = tuple(standards.analytes), tuple(labels_of(standards))
-    return StandardsTable(Y, held_out, score, leverage, spread, suspect, *labels), pvalues
+    return (
+        StandardsTable(Y, held_out, score, leverage, spread, suspect, *labels),
+        pvalues,
+        odd_signal,
+    )
