@@ -6,7 +6,15 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import preprocess, vetted
+from fomlearn._compose.pipeline import preprocess, unwrap, vetted
+from fomlearn._decisions import (
+    backgrounds,
+    decision_limits,
+    detection_zones,
+    din_loq,
+    epa_mdl,
+    ich_limits,
+)
 from fomlearn._figures import assess, named
 from fomlearn._figures.limits import (
     characteristic_curve,
@@ -20,14 +28,19 @@ from fomlearn._models.direct import DirectModel
 from fomlearn._models.inverse import InverseModel
 from fomlearn._models.line import LineModel
 from fomlearn._optional import require
-from fomlearn._validation import as_float
+from fomlearn._validation import as_float, quietly
 
 __all__ = [
     "characteristic_curve",
     "clayton_limit",
     "confidence_band_limit",
     "currie_limit",
+    "decision_limits",
+    "detection_zones",
+    "din_loq",
+    "epa_mdl",
     "hubaux_vos_limit",
+    "ich_limits",
     "limits_table",
     "lorber_limit",
     "noncentrality",
@@ -35,6 +48,9 @@ __all__ = [
     "satterthwaite",
     "zero_component_test",
 ]
+
+_COLUMNS = ("critical_level", "lod", "loq")
+_AT_LIMIT = "CC alpha and CC beta"
 
 
 def currie_limit(blanks: Any, alpha: float = 0.05, beta: float = 0.05) -> Bunch:
@@ -157,7 +173,15 @@ def confidence_band_limit(model: Any, X: Any) -> Bunch:
     return _limits(final, *named.along_ray(budget, linear, origin, opposite))
 
 
-def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
+def limits_table(
+    model: Any,
+    X: Any = None,
+    *,
+    blanks: Any = None,
+    spikes: Any = None,
+    limit: Any = None,
+    k: float | None = None,
+) -> Any:
     """Every named limit that applies to a fitted model, as a pandas DataFrame.
 
     Parameters
@@ -167,12 +191,20 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
         Test signals. They add the sample-specific limits, as medians over the samples that are
         not outliers.
     blanks : array-like, default=None
-        Signals of replicate blanks. They add Currie's limit.
+        Signals of replicate blanks. They add Currie's limit, and ICH's from blanks.
+    spikes : array-like, default=None
+        Signals of seven or more samples spiked at one low level. They add the EPA's MDL.
+    limit : float or array-like of shape (n_analytes,), default=None
+        A permitted concentration. It adds CC alpha as a critical level and CC beta as an LOD.
+    k : float, default=None
+        It adds the LOQ of DIN 32645, at which the relative uncertainty is ``1 / k``. Except for
+        a plain calibration line, ``limit`` and ``k`` need ``X``.
 
     Returns
     -------
     DataFrame
-        Columns ``limit``, ``analyte``, ``critical_level`` and ``lod``.
+        Columns ``limit``, ``analyte``, ``critical_level``, ``lod`` and ``loq``. A figure that a
+        definition does not have is NaN.
 
     Examples
     --------
@@ -183,51 +215,72 @@ def limits_table(model: Any, X: Any = None, *, blanks: Any = None) -> Any:
     """
     pandas = require("pandas", "io")
     steps, final = vetted(model)
-    found: dict[str, tuple[Any, ...]] = {}
-
-    outlier: Any = False
-
-    def add(name: str, limits: Any, per_sample: bool = False) -> None:
-        pair = limits.critical_level, limits.lod
-        found[name] = (
-            tuple(np.ma.median(np.ma.array(values, mask=outlier), axis=0) for values in pair)
-            if per_sample
-            else pair
-        )
-
+    found: dict[str, Any] = {}
+    critical, lod, loq = assess.blank_limits(final._errors, final._request())
     if isinstance(final._model, LineModel):
-        add("Clayton", clayton_limit(final))
-        add("Hubaux-Vos", hubaux_vos_limit(final))
+        found["Clayton"] = {**clayton_limit(final), "loq": loq[0]}
+        found["Hubaux-Vos"] = hubaux_vos_limit(final)
+        found["ICH, residuals"] = ich_limits(final)
     else:
-        critical, lod, _ = assess.blank_limits(final._errors, final._request())
-        found["IUPAC, lowest"], found["IUPAC, highest"] = zip(critical, lod)
+        for name, *values in zip(("IUPAC, lowest", "IUPAC, highest"), critical, lod, loq):
+            found[name] = dict(zip(_COLUMNS, values))
     if hasattr(final, "lod_pseudo_univariate_"):
         share = t_quantile(1 - final.alpha, np.inf) / noncentrality(final.alpha, final.beta)
-        found["pseudo-univariate"] = (
-            share * final.lod_pseudo_univariate_,
-            final.lod_pseudo_univariate_,
-        )
+        lod = final.lod_pseudo_univariate_
+        found["pseudo-univariate"] = {"critical_level": share * lod, "lod": lod}
     if isinstance(final._model, DirectModel):
-        add("Lorber", lorber_limit(final))
+        found["Lorber"] = lorber_limit(final)
     if X is not None:
-        X, hidden = preprocess(steps, final, X)
-        figures = final._figures(X, final._request(), hidden=hidden)
-        outlier = figures.outlier
-        add("IUPAC, per sample", figures, per_sample=True)
-        if isinstance(final._model, DirectModel | InverseModel):
-            add("Boque null signal", null_signal_limit(final, X), per_sample=True)
-        if isinstance(final._model, InverseModel):
-            add("Boque confidence band", confidence_band_limit(final, X), per_sample=True)
+        found |= _per_sample(model, X, limit, k)
+    else:
+        if limit is not None:
+            stand_in = backgrounds(model, None)[1]
+            found[_AT_LIMIT] = _per_sample(model, stand_in, limit, None)[_AT_LIMIT]
+        if k is not None:
+            found["DIN 32645"] = din_loq(model, k=k)
     if blanks is not None:
-        add(
-            "Currie", currie_limit(final.predict(transform(steps, blanks)), final.alpha, final.beta)
+        blanks = transform(steps, blanks)
+        in_blanks = final.predict(blanks)
+        found["Currie"] = currie_limit(in_blanks, final.alpha, final.beta)
+        with quietly():  # predicting the blanks has given its warnings once
+            found["ICH, blanks"] = ich_limits(final, blanks, source="blanks")
+    if spikes is not None:
+        mdl = epa_mdl(
+            final.predict(transform(steps, spikes)), None if blanks is None else in_blanks
         )
+        found["EPA MDL"] = {"critical_level": mdl.mdl}
+    missing = np.full(len(final.analytes_), np.nan)
     rows = [
         (name, *row)
-        for name, pair in found.items()
-        for row in zip(final.analytes_, *(np.ma.filled(np.ma.ravel(v), np.nan) for v in pair))
+        for name, limits in found.items()
+        for row in zip(final.analytes_, *(np.ravel(limits.get(key, missing)) for key in _COLUMNS))
     ]
-    return pandas.DataFrame(rows, columns=["limit", "analyte", "critical_level", "lod"])
+    return pandas.DataFrame(rows, columns=["limit", "analyte", *_COLUMNS])
+
+
+def _per_sample(model: Any, X: Any, limit: Any, k: float | None) -> dict[str, Any]:
+    """The limits that depend on the sample, as medians over those that are not outliers."""
+    steps, final = unwrap(model)
+    X, hidden = preprocess(steps, final, X)
+    figures = final._figures(X, final._request(), hidden=hidden)
+    found: dict[str, Any] = {"IUPAC, per sample": vars(figures)}
+    if isinstance(final._model, DirectModel | InverseModel):
+        found["Boque null signal"] = null_signal_limit(final, X)
+    if isinstance(final._model, InverseModel):
+        found["Boque confidence band"] = confidence_band_limit(final, X)
+    if limit is not None:
+        decided = decision_limits(final, X, limit)
+        found[_AT_LIMIT] = {"critical_level": decided.cc_alpha, "lod": decided.cc_beta}
+    if k is not None:
+        found["DIN 32645"] = din_loq(final, X, k=k)
+
+    def median(values: Any) -> Any:
+        return np.ma.filled(np.ma.median(np.ma.array(values, mask=figures.outlier), axis=0), np.nan)
+
+    return {
+        name: {key: median(limits[key]) for key in _COLUMNS if key in limits}
+        for name, limits in found.items()
+    }
 
 
 def _final(model: Any, kinds: Any, limit: str) -> tuple[list[Any], Any]:

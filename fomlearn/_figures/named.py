@@ -18,7 +18,7 @@ def hubaux_vos(budget: Budget, leverage: Callable[[Array], Array]) -> tuple[Arra
         std, dof = budget.std(leverage(level)[None], level[None])
         return critical + (t_quantile(1 - budget.beta, dof) * std)[0]
 
-    return critical, _fixed_point(upper, critical)
+    return critical, fixed_point(upper, critical)
 
 
 def along_ray(
@@ -38,12 +38,12 @@ def along_ray(
         std, dof = band(level)
         return t_quantile(1 - budget.alpha, dof) * std
 
-    critical = _fixed_point(edge, np.zeros(rise.shape))
+    critical = fixed_point(edge, np.zeros(rise.shape))
     std, dof = band(np.where(np.isfinite(critical), critical, 0))
     return critical, critical + np.nan_to_num(t_quantile(1 - budget.beta, dof) * std)
 
 
-def _fixed_point(function: Callable[[Array], Array], value: Array) -> Array:
+def fixed_point(function: Callable[[Array], Array], value: Array) -> Array:
     """Solve ``x = function(x)`` elementwise; infinite where the band outgrows the line."""
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(300):
