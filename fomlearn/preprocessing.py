@@ -1,4 +1,4 @@
-"""Transformers for multiway samples."""
+"""Transformers that correct raw signals, multiway ones included."""
 
 from typing import Any, Self
 
@@ -6,10 +6,19 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
+from fomlearn import _fluorescence
+from fomlearn._fluorescence import as_wavelengths
 from fomlearn._typing import Array
-from fomlearn._validation import as_samples, shape_error
+from fomlearn._validation import as_samples, listed, shape_error
 
-__all__ = ["AlongMode", "ScatterMask"]
+__all__ = [
+    "AlongMode",
+    "BlankSubtraction",
+    "InnerFilterCorrection",
+    "InternalStandard",
+    "RamanUnits",
+    "ScatterMask",
+]
 
 
 class ScatterMask(TransformerMixin, BaseEstimator):
@@ -172,6 +181,247 @@ class AlongMode(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         return _multiway_tags(super().__sklearn_tags__())
+
+
+class _Correction(TransformerMixin, BaseEstimator):
+    """A step that learns nothing, so that ``set_params`` takes effect without a new fit."""
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Check that the step suits these samples. It learns nothing from them."""
+        self.transform(X)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = _multiway_tags(super().__sklearn_tags__())
+        tags.requires_fit = False
+        return tags
+
+
+class BlankSubtraction(_Correction):
+    """Subtract a measured blank from every sample.
+
+    The blank's own noise is the same in all samples, so a calibration's intercept takes it up.
+    That no longer holds if you set another blank after the fit: use the mean of several then.
+
+    Parameters
+    ----------
+    blank : array-like shaped like one sample, or like several
+        Several blanks are averaged.
+
+    Examples
+    --------
+    >>> BlankSubtraction([[0.0, 1.0], [1.0, 1.0]]).fit_transform([[2.0, 3.0]])
+    array([[1.5, 2. ]])
+    """
+
+    _keeps_noise = True
+
+    def __init__(self, blank: Any) -> None:
+        self.blank = blank
+
+    def transform(self, X: Any) -> Array:
+        """The samples less the blank."""
+        X, blank = (
+            as_samples(X).astype(float),
+            np.ma.asarray(self.blank, dtype=float).filled(np.nan),
+        )
+        if blank.shape[1:] == X.shape[1:] and blank.size and blank.ndim:
+            blank = blank.mean(axis=0)
+        if blank.shape != X.shape[1:]:
+            raise ValueError(
+                f"The blank has shape {blank.shape}, but one sample has shape {X.shape[1:]}. "
+                "Measure both on the same channels, and put the samples along the first axis of X."
+            )
+        return X - blank
+
+
+class InternalStandard(_Correction):
+    """Divide each sample by the signal of a compound that all samples hold in the same amount.
+
+    That cancels whatever scales a whole sample, such as the injected volume. The internal
+    standard's own positions are left out of the result.
+
+    Parameters
+    ----------
+    channels : int, slice or array-like of int or bool
+        The positions at which only the internal standard responds. Its signal is their sum.
+    mode : int, default=-1
+        The mode of a sample in which they count. Use 0 for a time window of a (time, channel) run.
+
+    Examples
+    --------
+    >>> InternalStandard(channels=1).fit_transform([[3.0, 10.0], [6.0, 20.0]]).ravel()
+    array([0.3, 0.3])
+    """
+
+    def __init__(self, channels: Any, *, mode: int = -1) -> None:
+        self.channels = channels
+        self.mode = mode
+
+    def transform(self, X: Any) -> Any:
+        """The other positions of each sample, over its internal standard's signal."""
+        X = as_samples(X, ragged=True)
+        if isinstance(X, list):
+            return [self._divided(run[None], i)[0] for i, run in enumerate(X)]
+        return self._divided(X, 0)
+
+    def _divided(self, X: Array, first: int) -> Array:
+        try:
+            axis = range(1, X.ndim)[self.mode]
+            own = np.zeros(X.shape[axis], dtype=bool)
+            own[
+                self.channels if isinstance(self.channels, slice) else np.asarray(self.channels)
+            ] = True
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"channels={self.channels!r} and mode={self.mode!r} name no positions in samples "
+                f"of shape {X.shape[1:]}. Give positions counted from 0, not wavelengths or times."
+            ) from error
+        if own.all() or not own.any():
+            raise ValueError("channels must select some positions, and leave some for the analyte.")
+        signal = np.compress(own, X, axis).sum(
+            axis=tuple(range(1, X.ndim)), dtype=float, keepdims=True
+        )
+        bad = np.flatnonzero(~(np.isfinite(signal) & (signal > 0)))
+        if bad.size:
+            raise ValueError(
+                f"In sample {listed(first + bad)} the internal standard's signal is missing, zero "
+                "or negative. Add it to every sample, blanks included, and check channels."
+            )
+        return np.compress(~own, X, axis) / signal
+
+
+class RamanUnits(_Correction):
+    """Divide fluorescence by the area of water's Raman band, to compare days and instruments.
+
+    Give the step another day's blank with ``set_params(water=...)``. No new fit is needed.
+
+    Parameters
+    ----------
+    water : array-like of shape (n_emission, n_excitation)
+        A water blank as it was measured, without masking. One emission scan will do.
+    emission, excitation : array-like
+        The blank's wavelengths in nm. They need not be the samples'.
+    at : float, default=350.0
+        The excitation wavelength of the band.
+    band : pair of float, default=(371.0, 428.0)
+        The emission wavelengths between which the area is taken.
+
+    Examples
+    --------
+    >>> step = RamanUnits([0.0, 4.0, 0.0], emission=[371, 397, 428], excitation=[350])
+    >>> step.fit_transform([[57.0, 114.0]])
+    array([[0.5, 1. ]])
+    """
+
+    def __init__(
+        self,
+        water: Any,
+        emission: Any,
+        excitation: Any,
+        *,
+        at: float = 350.0,
+        band: Any = (371.0, 428.0),
+    ) -> None:
+        self.water = water
+        self.emission = emission
+        self.excitation = excitation
+        self.at = at
+        self.band = band
+
+    def transform(self, X: Any) -> Array:
+        """The samples in Raman units."""
+        emission = as_wavelengths(self.emission, "emission")
+        excitation = as_wavelengths(np.atleast_1d(self.excitation), "excitation")
+        water, shape = np.asarray(self.water, dtype=float), (len(emission), len(excitation))
+        if np.squeeze(water).shape != tuple(size for size in shape if size > 1):
+            raise ValueError(
+                f"water has shape {water.shape}, but its wavelengths give {shape}. Pass one blank, "
+                "with emission along its rows."
+            )
+        area = _fluorescence.raman_area(
+            water.reshape(shape), emission, excitation, self.at, self.band
+        )
+        return as_samples(X).astype(float) / area
+
+
+class InnerFilterCorrection(_Correction):
+    """Restore the fluorescence that a sample's own absorbance takes away.
+
+    Each cell is multiplied by ``10 ** ((A(excitation) + A(emission)) / 2)``. That holds for a
+    1 cm cell that is viewed at right angles through its centre.
+
+    Every sample has its own absorbance spectrum ``A``, so `attach` first joins the two into one
+    array. They then stay together through cross-validation. Put this step first in a pipeline.
+    The absorbances count as exact, and a stated ``signal_std`` is that of the fluorescence.
+
+    Parameters
+    ----------
+    emission, excitation : array-like
+        Wavelengths in nm of the two modes of a sample.
+
+    Examples
+    --------
+    >>> step = InnerFilterCorrection(emission=[400, 450], excitation=[300])
+    >>> samples = step.attach(np.ones((1, 2, 1)), [[0.2, 0.1, 0.0]], wavelengths=[300, 400, 450])
+    >>> step.fit_transform(samples).ravel().round(3)
+    array([1.413, 1.259])
+    """
+
+    def __init__(self, emission: Any, excitation: Any) -> None:
+        self.emission = emission
+        self.excitation = excitation
+
+    def _axes(self) -> list[Array]:
+        return [as_wavelengths(getattr(self, name), name) for name in ("emission", "excitation")]
+
+    def attach(
+        self, X: Any, absorbance: Any, wavelengths: Any, *, path_length: float = 1.0
+    ) -> Array:
+        """Join landscapes and their absorbance spectra into the samples that this step takes.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_emission, n_excitation)
+        absorbance : array-like of shape (n_samples, n_wavelengths)
+            Each sample's absorbance against the solvent.
+        wavelengths : array-like of shape (n_wavelengths,)
+            In nm. They must span the emission and excitation wavelengths.
+        path_length : float, default=1.0
+            Of the cell in which the absorbance was measured, in cm.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_emission + 1, n_excitation + 1)
+            The last row and column hold the absorbances, in a form that only this step reads.
+        """
+        X, axes = as_samples(X).astype(float), self._axes()
+        wavelengths = as_wavelengths(wavelengths, "wavelengths")
+        absorbance = np.atleast_2d(np.asarray(absorbance, dtype=float))
+        if X.shape[1:] != tuple(map(len, axes)):
+            raise shape_error(X.shape, tuple(map(len, axes)), "InnerFilterCorrection")
+        if absorbance.shape != (len(X), len(wavelengths)):
+            raise ValueError(
+                f"absorbance needs a spectrum for each of {len(X)} samples at {len(wavelengths)} "
+                f"wavelengths; got shape {absorbance.shape}."
+            )
+        if not 0 < path_length < np.inf:
+            raise ValueError(f"path_length is a length in cm, above zero; got {path_length!r}.")
+        borders = (
+            _fluorescence.interpolate(absorbance / path_length, wavelengths, axis, "The absorbance")
+            for axis in axes
+        )
+        return _fluorescence.with_border(X, *borders)
+
+    def transform(self, X: Any) -> Array:
+        """The corrected landscapes, of shape (n_samples, n_emission, n_excitation)."""
+        X, shape = as_samples(X), tuple(len(axis) + 1 for axis in self._axes())
+        if X.shape[1:] != shape:
+            raise ValueError(
+                f"X has shape {X.shape}, but samples that carry their absorbances have shape "
+                f"{shape}. Pass them through the step's attach(X, absorbance, wavelengths) first."
+            )
+        return _fluorescence.without_inner_filter(np.asarray(X, dtype=float))
 
 
 def _multiway_tags(tags: Any) -> Any:
