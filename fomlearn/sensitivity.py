@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from fomlearn._solvers import tensor
 from fomlearn._typing import Array
+from fomlearn._validation import check_count
 
-__all__ = ["multilinear_sensitivity"]
+__all__ = ["multilinear_sensitivity", "run_sensitivity"]
 
 
 def multilinear_sensitivity(
@@ -58,6 +59,49 @@ def multilinear_sensitivity(
     values, vectors = np.linalg.eigh(normal)
     variance = np.sum(vectors**2 / np.maximum(values, 1e-20), axis=1)
     return np.where(variance < 1e14, variance**-0.5, 0) * np.prod(norms, axis=0)
+
+
+def run_sensitivity(
+    expected: Sequence[ArrayLike], unexpected: Sequence[ArrayLike] | None = None, *, n_times: int
+) -> Array:
+    """The published sensitivity of MCR-ALS and augmented PARAFAC, from the spectra alone.
+
+    It is Olivieri, Bortolato and Allegrini's figure for an area that is summed over the whole
+    run. fomlearn's estimators also use where the compounds elute, and can be more sensitive.
+
+    Parameters
+    ----------
+    expected : sequence of array-like of shape (size of the mode, n_calibrated)
+        The calibrated compounds' profiles in each mode but time: one matrix for MCR-ALS, and two
+        or more for augmented PARAFAC. Their outer product is the signal at unit concentration,
+        summed over time.
+    unexpected : sequence of array-like of shape (size of the mode, n_interferents), default=None
+        The interferents' profiles, at any scale.
+    n_times : int
+        The number of time points in one run.
+
+    Returns
+    -------
+    ndarray of shape (n_calibrated,)
+
+    Examples
+    --------
+    >>> run_sensitivity([[30.0, 40.0]], n_times=25)
+    array([10.])
+    >>> run_sensitivity([[30.0, 40.0]], [[1.0, 0.0]], n_times=25)
+    array([8.])
+    """
+    check_count(n_times, "n_times", 1, auto=False)
+    known = _as_profiles(expected, "expected")
+    count = known[0].shape[1]
+    if len(known) == 1 and unexpected is not None:
+        unknown = _as_profiles(unexpected, "unexpected")
+        if [len(each) for each in unknown] == [len(known[0])]:
+            # Only the space that the interferents span matters, and they need not be distinct.
+            spectra = tensor.unit_columns(unknown[0])[0]
+            basis, values, _ = np.linalg.svd(spectra, full_matrices=False)
+            known, unexpected = [np.hstack([known[0], basis[:, values > 1e-12]])], None
+    return multilinear_sensitivity(known, unexpected)[:count] / np.sqrt(n_times)
 
 
 def _as_profiles(profiles: Sequence[ArrayLike], name: str) -> list[Array]:
