@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from fomlearn._addition.method import standard_addition
 from fomlearn._compose.own_pipeline import Pipeline, make_pipeline
 from fomlearn._compose.pipeline import figures_of_merit, lod_interval
 from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
@@ -39,6 +40,7 @@ __all__ = [
     "figures_of_merit",
     "lod_interval",
     "make_pipeline",
+    "standard_addition",
 ]
 
 _MODULES = (
@@ -55,6 +57,7 @@ _MODULES = (
     "report",
     "sensitivity",
     "testing",
+    "validation",
 )
 
 

@@ -3,6 +3,8 @@
 Make each with its ``from_estimator``, which computes and draws. ``plot(ax=...)`` draws again.
 """
 
+from fomlearn.plot._accuracy import AccuracyProfileDisplay
+from fomlearn.plot._addition import StandardAdditionDisplay
 from fomlearn.plot._components import ComponentsDisplay
 from fomlearn.plot._detection import CharacteristicCurveDisplay, DetectionDisplay
 from fomlearn.plot._line import CalibrationLineDisplay
@@ -11,6 +13,7 @@ from fomlearn.plot._profiles import ProfilesDisplay
 from fomlearn.plot._trueness import JointConfidenceDisplay, PredictionDisplay
 
 __all__ = [
+    "AccuracyProfileDisplay",
     "CalibrationLineDisplay",
     "CharacteristicCurveDisplay",
     "ComponentsDisplay",
@@ -19,4 +22,5 @@ __all__ = [
     "OutlierDisplay",
     "PredictionDisplay",
     "ProfilesDisplay",
+    "StandardAdditionDisplay",
 ]

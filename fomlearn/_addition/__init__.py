@@ -1,0 +1,1 @@
+"""Standard addition: the line through a sample's aliquots, and what is plotted on it."""

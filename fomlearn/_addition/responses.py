@@ -1,0 +1,127 @@
+"""From the signals of the aliquots to one response each."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from fomlearn._addition.line import Responses, solver
+from fomlearn._compose.pipeline import figures_of_merit
+from fomlearn._decisions import SplitProfile
+from fomlearn._typing import Array
+from fomlearn._validation import as_float, as_samples, listed, quietly, reissue, warn
+from fomlearn.exceptions import ModelWarning, NoiseWarning
+
+# The bound in `_check_noise` at which a warning is due. PARAFAC shows about half of that bound.
+_MOST_BIAS = 2.0
+
+
+def predicted(model: Any, X: Any, design: Array, analyte: int | str | None) -> Responses:
+    """The predictions of a fitted model, with the errors that they all inherit from it."""
+    figures = figures_of_merit(model, X)
+    i = _position(list(vars(figures)["analytes"]), analyte)
+    values, outlier = (
+        np.reshape(each, (len(design), -1))[:, i] for each in (figures.prediction, figures.outlier)
+    )
+    if outlier.any():
+        warn(
+            f"Aliquot {listed(np.flatnonzero(outlier))} is an outlier to the model, so the result "
+            "may be biased. Additions correct a change of sensitivity, but not the signal of a "
+            "compound that the model cannot tell from the analyte. Calibrate with that compound, "
+            "or use a multiway model.",
+            ModelWarning,
+        )
+    profile, top = SplitProfile.of(model, X), design[:, 1].max()
+    # The inherited variance is a parabola in the concentration. Its curvature is the slope's.
+    expected, std, dof = np.array([profile.inherited.at(c) for c in (0, top / 2, top)])[
+        ..., i
+    ].swapaxes(0, 1)
+    zero, middle, end = np.median(std**2, axis=1)
+    if not np.isfinite(zero):
+        raise ValueError(
+            "The model has no estimate of its own error, which every aliquot inherits. Calibrate "
+            "it on more standards, or give it a signal_std."
+        )
+    gain = (expected[2] - expected[0]) / top
+    values = (values - expected[0]) / gain
+    own = profile.own_variance(np.maximum(values, 0)[:, None])[:, i]
+    return Responses(
+        values,
+        own.min() / own if np.all(own > 0) else np.ones(len(own)),
+        zero / gain[0] ** 2,
+        max(2 * (zero - 2 * middle + end), 0) / (top * gain[0]) ** 2,
+        float(np.median(dof[0])),
+        bool(outlier.any()),
+    )
+
+
+def self_calibrated(template: Any, X: Any, design: Array) -> Responses:
+    """Predictions from a model whose only standards are the aliquots less the sample."""
+    while isinstance(template, Pipeline):  # the steps are meant for signals, not for differences
+        X = clone(template[:-1]).fit_transform(X, design[:, 1]) if len(template) > 1 else X
+        template = template[-1]
+    X = as_float(as_samples(X, ragged=True), allow_nan=True)
+    if isinstance(X, list):
+        raise ValueError(
+            "The runs differ in length, so the sample cannot be subtracted from its aliquots. "
+            "Crop them to one length, or pass a model that was fitted to external standards."
+        )
+    template = _with(template, "fit_intercept", False)
+    with quietly():
+        figures = figures_of_merit(_calibrated(template, X, design), X)
+    # All aliquots hold the same interferents, and a spare factor in one would absorb its analyte.
+    template = _with(template, "n_interferents", int(figures.n_interferents.min()))
+    with quietly() as notes:
+        found = predicted(_calibrated(template, X, design), X, design, None)
+    # The scatter about the line replaces the model's estimate of the noise, and every result of
+    # a standard addition lies outside its standards.
+    reissue([n for n in notes if n[1] is not NoiseWarning and "extrapolated" not in n[0]])
+    _check_noise(figures, design, sum(X.shape[1:]))
+    return replace(found, slope_variance=np.nan)
+
+
+def _check_noise(figures: Any, design: Array, n_values: int) -> None:
+    """The model has seen the noise of the aliquots that it predicts, which steepens their line.
+
+    Each of the ``n_values`` in its profiles adds up to the slope's relative variance to the slope.
+    So the bias, in standard errors, is at most about their number times the slope's relative error.
+    """
+    noise = np.median(figures.residual_std / figures.sensitivity)
+    slope_error = noise * np.linalg.norm(solver(design, np.ones(len(design)))[1])
+    if n_values * slope_error > _MOST_BIAS:
+        warn(
+            "The additions are too weak against the noise to serve as the only standards, so the "
+            "result may be too low by more than its standard error. Make larger additions, or "
+            "pass a model that was fitted to external standards.",
+            ModelWarning,
+        )
+
+
+def _with(template: Any, parameter: str, value: Any) -> Any:
+    names = [name for name in template.get_params() if name.split("__")[-1] == parameter]
+    return clone(template).set_params(**dict.fromkeys(names, value))
+
+
+def _calibrated(template: Any, X: Array, design: Array) -> Any:
+    """Fit the differences from the sample, whose signal is estimated from all the aliquots."""
+    n, added = len(X), design[:, 1]
+    parts = np.tensordot(solver(design, np.ones(n)), X, 1)
+    # Estimating the sample took one degree of freedom more than the model will allow for.
+    residuals = (X - np.tensordot(design, parts, 1)) * np.sqrt((n - 1) / (n - 2))
+    return clone(template).fit(np.multiply.outer(added, parts[1]) + residuals, added)
+
+
+def _position(names: list[str], analyte: int | str | None) -> int:
+    if analyte is None and len(names) == 1:
+        return 0
+    if isinstance(analyte, str) and analyte in names:
+        return names.index(analyte)
+    if isinstance(analyte, Integral) and 0 <= int(analyte) < len(names):
+        return int(analyte)
+    raise ValueError(
+        f"analyte must say which analyte was added: a position from 0 to {len(names) - 1}, or one "
+        f"of {listed(map(repr, names))}; got {analyte!r}."
+    )
