@@ -47,6 +47,16 @@ assert fom.n_interferents[:4, 0].tolist() == [1] * 4
 assert fom.detected[:4, 0].tolist() == [False, True, True, True]
 assert "Outlier: no result</td>" in html and "could not be resolved" in html
 """,
+    "5_validating_a_method": """
+assert 1.7 < study.intermediate_std / study.repeatability_std < 2
+assert profile.levels.accepted.tolist() == [False, True, True, True, True]
+assert 0.02 < profile.valid_range[0] < 0.1 and profile.valid_range[1] == 0.9
+assert decision.exceeds.tolist() == [False, False, True]
+assert within_day.exceeds.tolist() == [False, True, True]
+assert not direct.outlier[0] and abs(direct.prediction[0] / 0.3 - 0.75) < 0.03
+assert addition.interval()[0] < 0.3 < addition.interval()[1]
+assert abs(addition.recovery - 75) < 2 and addition.matrix_effect_pvalue < 0.001
+""",
 }
 
 

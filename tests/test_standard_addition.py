@@ -92,7 +92,7 @@ def test_error_rates_with_a_fitted_line(recovery):
 
 @pytest.fixture(scope="module")
 def spectra():
-    d = datasets.make_spectra(40, 5, random_state=0)
+    d = datasets.make_spectra(n_test=5, random_state=0)
     amounts = np.column_stack([0.75 * (0.3 + ADDED), np.full((5, 2), 0.5)])
     d.aliquots = amounts @ d.spectra + d.X_test - d.X_test_true
     return d

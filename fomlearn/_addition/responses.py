@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from fomlearn._addition.line import Responses, solver
-from fomlearn._compose.pipeline import figures_of_merit
+from fomlearn._compose.pipeline import figures_of_merit, unwrap
 from fomlearn._decisions import SplitProfile
 from fomlearn._typing import Array
 from fomlearn._validation import as_float, as_samples, listed, quietly, reissue, warn
@@ -71,7 +71,8 @@ def self_calibrated(template: Any, X: Any, design: Array) -> Responses:
         )
     template = _with(template, "fit_intercept", False)
     with quietly():
-        figures = figures_of_merit(_calibrated(template, X, design), X)
+        first = _calibrated(template, X, design)
+        figures = figures_of_merit(first, X)
     # All aliquots hold the same interferents, and a spare factor in one would absorb its analyte.
     template = _with(template, "n_interferents", int(figures.n_interferents.min()))
     with quietly() as notes:
@@ -79,7 +80,7 @@ def self_calibrated(template: Any, X: Any, design: Array) -> Responses:
     # The scatter about the line replaces the model's estimate of the noise, and every result of
     # a standard addition lies outside its standards.
     reissue([n for n in notes if n[1] is not NoiseWarning and "extrapolated" not in n[0]])
-    _check_noise(figures, design, sum(X.shape[1:]))
+    _check_noise(figures, design, sum(unwrap(first)[1]._layout.sample_shape))
     return replace(found, slope_variance=np.nan)
 
 
