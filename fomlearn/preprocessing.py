@@ -221,10 +221,8 @@ class BlankSubtraction(_Correction):
 
     def transform(self, X: Any) -> Array:
         """The samples less the blank."""
-        X, blank = (
-            as_samples(X).astype(float),
-            np.ma.asarray(self.blank, dtype=float).filled(np.nan),
-        )
+        X = as_samples(X).astype(float)
+        blank: Array = np.ma.asarray(self.blank, dtype=float).filled(np.nan)
         if blank.shape[1:] == X.shape[1:] and blank.size and blank.ndim:
             blank = blank.mean(axis=0)
         if blank.shape != X.shape[1:]:

@@ -95,8 +95,9 @@ def _check_noise(figures: Any, design: Array, n_values: int) -> None:
     if n_values * slope_error > _MOST_BIAS:
         warn(
             "The additions are too weak against the noise to serve as the only standards, so the "
-            "result may be too low by more than its standard error. Make larger additions, or "
-            "pass a model that was fitted to external standards.",
+            "result may be biased by more than its standard error. Peaks that shift between "
+            "aliquots count as noise here. Make larger additions, or pass a model that was fitted "
+            "to external standards.",
             ModelWarning,
         )
 
@@ -107,12 +108,19 @@ def _with(template: Any, parameter: str, value: Any) -> Any:
 
 
 def _calibrated(template: Any, X: Array, design: Array) -> Any:
-    """Fit the differences from the sample, whose signal is estimated from all the aliquots."""
-    n, added = len(X), design[:, 1]
-    parts = np.tensordot(solver(design, np.ones(n)), X, 1)
-    # Estimating the sample took one degree of freedom more than the model will allow for.
-    residuals = (X - np.tensordot(design, parts, 1)) * np.sqrt((n - 1) / (n - 2))
-    return clone(template).fit(np.multiply.outer(added, parts[1]) + residuals, added)
+    """Fit the model to combinations of the aliquots from which the sample cancels.
+
+    Plain differences would all share the sample's noise, which a model takes for a compound.
+    Orthonormal combinations have independent noise of the usual size. They are turned so that
+    their concentrations are in the proportions of the additions, and so are not negative.
+    """
+    order = np.argsort(design[:, 1], kind="stable")
+    combinations, triangle = np.linalg.qr(design[order], mode="complete")
+    levels = design[order[1:], 1:]
+    turn, size = np.linalg.qr(levels, mode="complete")
+    mixing = np.sign(size[0, 0] * triangle[1, 1]) * turn @ combinations[:, 1:].T
+    y = levels[:, 0] * abs(triangle[1, 1] / size[0, 0])
+    return clone(template).fit(np.tensordot(mixing, X[order], 1), y)
 
 
 def _position(names: list[str], analyte: int | str | None) -> int:

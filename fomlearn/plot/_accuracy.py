@@ -71,8 +71,8 @@ class AccuracyProfileDisplay(Display):
         ax.vlines(at, levels.lower, levels.upper, color=BLUE, linewidth=1)
         ax.plot(at, levels.recovery, **POINTS, label="mean recovery")
         ax.axhline(100, **GUIDE)
-        for sign, label in ((-1, "acceptance limits"), (1, None)):
-            ax.axhline(100 + sign * profile.acceptance, color=ORANGE, linestyle="--", label=label)
+        for sign, name in ((-1, "acceptance limits"), (1, None)):
+            ax.axhline(100 + sign * profile.acceptance, color=ORANGE, linestyle="--", label=name)
         if profile.valid_range is not None:
             label = "valid from {:.3g} to {:.3g}".format(*profile.valid_range)
             for end, name in zip(profile.valid_range, (label, None)):
