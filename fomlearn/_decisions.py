@@ -108,7 +108,7 @@ def decision_limits(
     limit = _as_limit(limit, list(final.analytes_))
     figures = figures_of_merit(model, X, signal_std, n_replicates=n_replicates)
     profile = SplitProfile.of(model, X, signal_std, n_replicates)
-    _check_range(limit, profile.whole.errors.span, final.analytes_)
+    _check_range(limit, "permitted limit", final)
     expected, std, dof = profile.whole.at(limit)
     inherited, scale = profile.inherited.at(limit)[1] ** 2, np.ones(std.shape)
     if precision is not None:
@@ -121,7 +121,7 @@ def decision_limits(
         )
     t = t_quantile(1 - alpha, dof)
     cc_alpha, margin = expected + t * scale * std, noncentrality(alpha, beta, dof) - t
-    step = np.ptp(profile.whole.errors.span, axis=0) + np.abs(profile.whole.errors.span[1])
+    step = np.where(limit + std > 0, limit + std, 1)
     gain = (profile.whole.at(limit + step)[0] - expected) / step
 
     def needed(excess: Array) -> Array:
@@ -129,6 +129,7 @@ def decision_limits(
         return (cc_alpha - expected + margin * spread) / np.where(gain > 0, gain, np.nan)
 
     cc_beta = limit + fixed_point(needed, cc_alpha - expected)
+    cc_beta = np.where(np.isinf(figures.lod).reshape(std.shape), np.inf, cc_beta)
     shaped = partial(final._layout.like_y, axis=-1)
     if precision is None and rates == (final.alpha, final.beta):
         # A curved model knows more about its blanks than the line through its whole range does.
@@ -158,13 +159,12 @@ def _as_limit(limit: Any, names: list[str]) -> Array:
     return np.broadcast_to(values.astype(float), len(names))
 
 
-def _check_range(limit: Array, span: Array, names: Array) -> None:
-    # A tenth of slack spares standards that were made up just short of a round limit.
-    for i in np.flatnonzero(limit > 1.1 * span[1]):
+def _check_range(levels: Array, what: str, final: Any) -> None:
+    for i in np.flatnonzero(levels > final._errors.bounds[1]):
         warn(
-            f"The limit for analyte '{names[i]}' ({limit[i]:g}) is above the highest standard "
-            f"({span[1, i]:g}), where neither the response nor the noise is known. Check its "
-            "unit, or add standards on both sides of it.",
+            f"The {what} of analyte '{final.analytes_[i]}' ({levels[i]:g}) is well above the "
+            "highest standard, where neither the response nor the noise is known. Add standards "
+            "on both sides of it.",
             ModelWarning,
         )
 
@@ -235,7 +235,9 @@ def din_loq(
         return k * t_quantile(1 - alpha / 2, dof) * std
 
     start = needed(np.zeros(1))
-    return Bunch(loq=shaped(np.where(np.isnan(start), np.nan, fixed_point(needed, start))))
+    loq = np.where(np.isnan(start), np.nan, fixed_point(needed, start))
+    _check_range(np.where(np.isfinite(loq), loq, 0).max(axis=0), "LOQ", unwrap(model)[1])
+    return Bunch(loq=shaped(loq))
 
 
 def ich_limits(model: Any, X: Any = None, *, source: str = "residuals") -> Bunch:

@@ -22,7 +22,7 @@ from fomlearn import (
     validation,
 )
 from fomlearn._validation import quietly
-from fomlearn.exceptions import ModelWarning
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 from tests.cases import EVERY, case, outer
 
 
@@ -56,7 +56,10 @@ def test_reference_values_of_the_epa_data(measured):
     found = detection.epa_mdl(x[c == 10], x[c == 0])
     assert_allclose([found.from_spikes, found.from_blanks], [1.80712, 2.62485], atol=5e-6)
     assert found.mdl == found.from_blanks and detection.epa_mdl(x[c == 10]).mdl == found.from_spikes
-    model = UnivariateCalibrator(variance="constant", alpha=0.005, beta=0.005).fit(x[:, None], c)
+    with pytest.warns(NoiseWarning, match="grow"):  # the reference value ignores that
+        model = UnivariateCalibrator(variance="constant", alpha=0.005, beta=0.005).fit(
+            x[:, None], c
+        )
     found = detection.hubaux_vos_limit(model)
     critical_signal = model.line_intercept_ + model.line_slope_ * found.critical_level
     assert_allclose([critical_signal, found.lod], [7.677842, 12.364670], atol=5e-7)
@@ -81,7 +84,8 @@ def test_ich_limits_from_each_source(line):
 @pytest.mark.parametrize("name", EVERY)
 def test_every_estimator_decides_with_its_own_standard_error(name):
     c = case(name)
-    model = c.model.fit(c.X, c.y)
+    with quietly():  # the checks of the standards are tested elsewhere
+        model = c.model.fit(c.X, c.y)
     figures, shape = model.figures_of_merit(c.test), c.truth.shape
     # A rate that differs from the model's own takes the general route.
     found = detection.decision_limits(model, c.test, alpha=0.05 + 1e-12)

@@ -101,8 +101,8 @@ def spectra():
 @pytest.mark.parametrize(
     "model",
     [
-        make_pipeline(StandardScaler(), PLSRegressor(3)),
-        GridSearchCV(PLSRegressor(), {"n_components": [2, 3]}, cv=3),
+        make_pipeline(StandardScaler(with_std=False), PLSRegressor(3)),
+        GridSearchCV(PLSRegressor(), {"n_components": [3, 4]}, cv=3),
         fomlearn.CalibratorCV(Ridge(1e-3)),
     ],
     ids=["pipeline", "search", "wrapped"],
