@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fomlearn import UnivariateCalibrator, plot
+from fomlearn.exceptions import ModelWarning
 from fomlearn.validation import (
     accuracy_profile,
     precision,
@@ -141,6 +142,14 @@ def test_each_series_gets_its_own_calibration():
         UnivariateCalibrator(), X, c, series, [[1], [1], [2], [3]], list("baba")
     )
     assert_allclose(found, [1, 0.5, 2, 1.5])
+
+
+def test_warning_names_its_series():
+    c = np.tile(np.repeat(np.arange(5.0), 3), 2)
+    series = np.repeat(["Monday", "Friday"], 15)
+    signal = c - 0.05 * c**2 * (series == "Friday") + 0.01 * np.tile([-1, 0, 1], 10)
+    with pytest.warns(ModelWarning, match="^Series Friday: "):
+        predict_by_series(UnivariateCalibrator(), signal[:, None], c, series, [[1]], ["Friday"])
 
 
 def test_statistics_of_a_validation_set(design):

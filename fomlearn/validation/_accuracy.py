@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 from fomlearn._compose.steps import fit_with_groups
 from fomlearn._figures.limits import t_quantile
 from fomlearn._typing import Array
-from fomlearn._validation import listed, take
+from fomlearn._validation import listed, quietly, reissue, take
 from fomlearn.validation._input import as_labels, as_results
 from fomlearn.validation._precision import analyse
 
@@ -161,6 +161,8 @@ def predict_by_series(
     parts = []
     for i, label in enumerate(wanted.tolist()):
         rows = np.flatnonzero(standard == position[label])
-        fitted = fit_with_groups(model, take(X_cal, rows), take(y_cal, rows), None)
-        parts.append(fitted.predict(take(X, np.flatnonzero(sample == i))))
+        with quietly() as notes:
+            fitted = fit_with_groups(model, take(X_cal, rows), take(y_cal, rows), None)
+            parts.append(fitted.predict(take(X, np.flatnonzero(sample == i))))
+        reissue([(f"Series {label}: {message}", kind) for message, kind in notes])
     return np.concatenate(parts)[np.argsort(np.argsort(sample, kind="stable"))]
