@@ -156,6 +156,7 @@ def test_constant_analyte_is_named(name, level):
 
 
 @pytest.mark.parametrize("name", ["PLSRegressor", "PCRRegressor", *MULTIWAY])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_more_components_than_noise_free_data_hold(name):
     c = case(name, noise=0, n_components=5)
     with pytest.warns(ModelWarning, match="n_components"):
@@ -182,6 +183,7 @@ def test_absurd_rank_is_refused_with_the_bound(name):
 
 @pytest.mark.parametrize("name", ["UnivariateCalibrator", "CLSRegressor", *MULTIWAY])
 @pytest.mark.parametrize("levels", [[1.0], [1.0, 0.5]])
+@pytest.mark.filterwarnings("ignore:The stated noise implies")
 def test_one_or_two_standards(name, levels):
     c, rng = case(name), np.random.default_rng(0)
     pure = np.linalg.lstsq(c.data.Y_cal, c.X.reshape(len(c.X), -1))[0][0].reshape(c.X.shape[1:])
@@ -202,6 +204,7 @@ def test_one_or_two_standards(name, levels):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:No component follows")
 def test_analytes_in_fixed_proportion(name):
     c = case(name)
     with pytest.warns(AmbiguityWarning, match="fixed proportion.*known.spectra"):
@@ -234,6 +237,9 @@ def test_replicates_count_as_far_as_their_errors_differ(name):
 
 
 @multiway
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:No component follows")
+@pytest.mark.filterwarnings("ignore:Two components nearly")
 def test_scatter_band(name):
     c = case(name, n_interferents=1, signal_std="residuals")
     band = scatter_band(c.X.shape[1:])

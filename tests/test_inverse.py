@@ -107,6 +107,7 @@ def test_one_pass_equals_refitting_scikit_learn(data, kind, cv, scale):
     assert_allclose(model.predict(data.X_test), peer.fit(X, y).predict(data.X_test))
 
 
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
 def test_groups_stay_in_one_fold(data):
     X, y, groups = data.X_cal, data.y_cal, np.arange(24) // 3
     peer = cross_val_predict(PLSRegression(3, scale=False), X, y, groups=groups, cv=GroupKFold(8))

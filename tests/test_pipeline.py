@@ -58,6 +58,7 @@ def test_sensitivity_inside_a_search_equals_noise_addition(data, steps):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The stated noise implies")
 def test_coloured_raw_noise_goes_through_the_steps(data):
     pipe = fomlearn.make_pipeline(derivative(), PLSRegressor(3)).fit(data.X_cal, data.y_cal)
     gradient = pipe.predict(np.eye(100)) - pipe.predict(np.zeros((1, 100)))
@@ -183,6 +184,7 @@ def test_scatter_mask_bands():
         ScatterMask(emission, [300, 350]).fit(np.ones((4, 2, 500)))
 
 
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
 def test_groups_reach_the_last_step_of_a_search(data):
     groups = np.arange(40) // 4
     search = GridSearchCV(make_pipeline(PLSRegressor()), {"plsregressor__n_components": [3]})

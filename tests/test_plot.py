@@ -98,6 +98,7 @@ def test_ellipse_is_the_joint_test_without_outliers(model):
 
 
 @pytest.mark.parametrize("signal_std", [None, 0.05])
+@pytest.mark.filterwarnings("ignore:The stated noise implies")
 def test_detection_shows_limits_and_no_value_for_an_outlier(model, signal_std):
     names = [f"${i}^$" for i in range(8)]
     ax = plot.DetectionDisplay.from_estimator(

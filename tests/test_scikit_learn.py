@@ -52,6 +52,7 @@ def test_clone_and_pickle_give_the_same_figures(name):
 
 
 @pytest.mark.parametrize("name", MULTIWAY)
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
 def test_grid_search_on_multiway_arrays(name):
     c = case(name)
     search = GridSearchCV(

@@ -42,7 +42,11 @@ class Pipeline(pipeline.Pipeline):
         signals, projected = copy.deepcopy(X), None
         for position, step in enumerate(steps, -len(steps)):
             before, signals = copy.deepcopy(signals), step.transform(signals)
-            if not projected and final.capabilities.max_modes == 1 and projects(before, signals):
+            if (
+                not projected
+                and final.capabilities.max_modes == 1
+                and projects(step, before, signals)
+            ):
                 projected = position, np.asarray(before, dtype=float)
         with quietly():
             standards = final._intake().standards(signals, y, groups, None, final)

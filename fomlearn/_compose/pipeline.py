@@ -164,7 +164,7 @@ def preprocess(steps: list[Any], final: BaseCalibrator, X: Any) -> tuple[Any, Ar
         if guard is not None and guard.domain and position - len(steps) == guard.position:
             hidden = guard.domain.check(np.asarray(X, dtype=float))[1]
         before, X = X, step.transform(X)
-        if guard is None and final.capabilities.max_modes == 1 and projects(before, X):
+        if guard is None and final.capabilities.max_modes == 1 and projects(step, before, X):
             warn(
                 f"{type(step).__name__} keeps only a few mixtures of the channels, so an unknown "
                 "compound can bias a result without raising the outlier flag. Build the pipeline "

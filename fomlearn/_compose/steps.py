@@ -13,6 +13,8 @@ from fomlearn._compose.frames import Columns, framed
 from fomlearn._validation import quietly
 
 _N_TRIAL_SAMPLES = 24
+# A step that keeps more channels than this, as binning does, still shows an unknown band.
+_FEW_MIXTURES = 24
 
 
 def split(model: Any) -> tuple[list[Any], Any]:
@@ -99,7 +101,7 @@ def uses_y(step: Any, shape: tuple[int, ...]) -> bool:
         return False
 
 
-def projects(before: Any, after: Any) -> bool:
+def projects(step: Any, before: Any, after: Any) -> bool:
     """Whether a step turned ``before`` into a few mixtures of channels, as PCA does.
 
     What lies outside those mixtures is lost, and with it the evidence of an unknown compound.
@@ -110,4 +112,5 @@ def projects(before: Any, after: Any) -> bool:
     except (TypeError, ValueError):
         return False
     narrower = before.ndim == 1 and 2 * after.size <= before.size
-    return narrower and not np.isin(after, before).all()
+    few = after.size <= _FEW_MIXTURES or hasattr(step, "components_")
+    return narrower and few and not np.isin(after, before).all()

@@ -1,6 +1,7 @@
 """The statistics of detection: noncentral t factors and degrees of freedom."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -8,6 +9,16 @@ from fomlearn._typing import Array
 
 # Beyond this, Student's t and the normal agree to better than 1e-6.
 _NORMAL_DOF = 1e7
+
+
+def _noncentral_t(dof: ArrayLike, delta: ArrayLike, t: ArrayLike) -> Array:
+    """The distribution function. Before scipy 1.15, the fast one was good to six digits only."""
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0":
+        return special.nctdtr(dof, delta, t)
+    from scipy import stats
+
+    with np.errstate(divide="ignore"):
+        return stats.nct.cdf(t, dof, delta)
 
 
 def check_rates(alpha: float, beta: float) -> None:
@@ -66,7 +77,7 @@ def noncentrality(alpha: float = 0.05, beta: float = 0.05, dof: ArrayLike = np.i
     todo = np.flatnonzero(values < _NORMAL_DOF)
     # On the probit scale the miss rate is nearly linear in delta, so secant steps converge fast.
     slope = -1 / spread[todo]
-    gap = special.ndtri(special.nctdtr(values[todo], delta[todo], critical[todo])) - target
+    gap = special.ndtri(_noncentral_t(values[todo], delta[todo], critical[todo])) - target
     for _ in range(60):
         keep = np.abs(gap) > 1e-11
         todo, gap, slope = todo[keep], gap[keep], slope[keep]
@@ -74,7 +85,7 @@ def noncentrality(alpha: float = 0.05, beta: float = 0.05, dof: ArrayLike = np.i
             break
         step = -gap / slope
         delta[todo] += step
-        new = special.ndtri(special.nctdtr(values[todo], delta[todo], critical[todo])) - target
+        new = special.ndtri(_noncentral_t(values[todo], delta[todo], critical[todo])) - target
         slope, gap = np.where(new == gap, slope, (new - gap) / step), new
     return delta[where].reshape(dof.shape)[()]
 
@@ -140,6 +151,6 @@ def characteristic_curve(
     critical = t_quantile(1 - alpha, dof)
     if dof >= _NORMAL_DOF:
         return special.ndtr(delta - critical)
-    power = 1 - special.nctdtr(dof, delta, critical)
+    power = 1 - _noncentral_t(dof, delta, critical)
     # scipy gives NaN far out in the tails.
     return np.where(np.isnan(power) & ~np.isnan(delta), delta > critical, power)

@@ -10,6 +10,7 @@ from fomlearn.plot._detection import CharacteristicCurveDisplay, DetectionDispla
 from fomlearn.plot._line import CalibrationLineDisplay
 from fomlearn.plot._outliers import OutlierDisplay
 from fomlearn.plot._profiles import ProfilesDisplay
+from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.plot._trueness import JointConfidenceDisplay, PredictionDisplay
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "PredictionDisplay",
     "ProfilesDisplay",
     "StandardAdditionDisplay",
+    "StandardsDisplay",
 ]
