@@ -123,8 +123,8 @@ class Intake:
                 "standard, or set sample_shape for unfolded samples."
             )
         remedy = (
-            "Reshape your data with X[:, None] for one signal per sample, or X[None] for one "
-            "spectrum."
+            "Reshape your data with np.reshape(X, (-1, 1)) for one signal per sample, or with [X] "
+            "for one spectrum."
             if len(shape) < 2
             else "For matrices use PARAFACCalibrator, UPLSRBL or NPLS."
         )

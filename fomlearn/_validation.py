@@ -65,6 +65,27 @@ def check_count(value: Any, name: str, lowest: int, auto: bool = True) -> int | 
     return int(value)
 
 
+def is_frame(X: Any) -> bool:
+    """Whether this is a data frame of pandas or polars."""
+    return hasattr(X, "columns") and hasattr(X, "dtypes")
+
+
+@contextmanager
+def _numbers_only(table: Any, name: str) -> Iterator[None]:
+    """Name the column of text that stops a data frame from being read as numbers."""
+    try:
+        yield
+    except ValueError as error:
+        first = np.asarray(table[:1], dtype=object).ravel() if is_frame(table) else ()
+        text = [table.columns[i] for i, value in enumerate(first) if isinstance(value, str)]
+        if not text:
+            raise
+        raise ValueError(
+            f"Column {text[0]!r} of {name} holds text. If it names the samples, make it the index "
+            f"with {name}.set_index({text[0]!r}); otherwise drop it."
+        ) from error
+
+
 def as_samples(X: Any, ragged: bool = False) -> Samples:
     """A numeric array, copied only if it must be. Masked cells become NaN."""
     nested = isinstance(X, list | tuple) or (getattr(X, "dtype", 0) == "O" and X.ndim == 1)
@@ -84,9 +105,10 @@ def as_samples(X: Any, ragged: bool = False) -> Samples:
         X = items
     if X is None:
         raise ValueError("Expected an array of signals, samples first; got None.")
-    X = check_array(
-        _unmask(X), ensure_all_finite=False, ensure_2d=False, allow_nd=True, input_name="X"
-    )
+    with _numbers_only(X, "X"):
+        X = check_array(
+            _unmask(X), ensure_all_finite=False, ensure_2d=False, allow_nd=True, input_name="X"
+        )
     return X if X.dtype.kind in "fiub" else X.astype(float)
 
 
@@ -127,9 +149,10 @@ def as_concentrations(y: Any, n_samples: int, owner: str) -> tuple[Array, Array,
     """Concentrations as (n_samples, n_analytes), the analytes' names, and whether y was 1-D."""
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-    Y = check_array(
-        _unmask(y), dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
-    )
+    with _numbers_only(y, "y"):
+        Y = check_array(
+            _unmask(y), dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
+        )
     flat, Y = Y.ndim == 1, np.ascontiguousarray(Y.reshape(len(Y), -1))
     if hasattr(y, "columns"):
         names = [str(name) for name in y.columns]
@@ -220,7 +243,7 @@ def shape_error(got: tuple[int, ...], expected: tuple[Any, ...], owner: str) -> 
     if matches(got):
         cause = "The sample axis is missing. Reshape your data with X[None] for a single sample."
     elif len(got) == 1:
-        cause = "Reshape your data with X[:, None] if each sample is one signal."
+        cause = "Reshape your data with np.reshape(X, (-1, 1)) if each sample is one signal."
     elif matches(got[:0:-1]) or matches(got[-2::-1]):
         cause = "It looks transposed: put samples first, and the modes in the standards' order."
     elif len(got) == 2 and len(expected) > 1:

@@ -124,7 +124,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             self.__dict__.pop(stale, None)
         with check.quietly() as collected:
             every = self._intake().standards(X, y, groups, weights, self)
-            validate_data(self, X if hasattr(X, "columns") else _stub(X), skip_check_array=True)
+            validate_data(self, X if check.is_frame(X) else _stub(X), skip_check_array=True)
             self.analytes_ = every.analytes
             self._layout = Layout(every.sample_shape, every.y_is_vector, Columns.of(X))
             self._request()  # refuse bad settings before a long fit
@@ -228,7 +228,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def _test_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+        if check.is_frame(X) and hasattr(self, "feature_names_in_"):
             validate_data(self, X, skip_check_array=True, reset=False)
         return self._intake().test_samples(X, self._layout)
 

@@ -207,3 +207,17 @@ def test_memory_guard_knows_containers_and_scaled_pcr(tmp_path, monkeypatch):
     wide = np.random.default_rng(0).normal(size=(60, 4000))  # 2 MB
     with pytest.raises(MemoryError, match="fewer folds"):
         fomlearn.PCRRegressor(scale=True).fit(wide, np.arange(60.0))
+
+
+def test_what_a_new_user_passes_works_or_gets_a_remedy(tmp_path):
+    table = pd.DataFrame(X, columns=np.arange(400, 500)).assign(conc=Y).rename(index="s{}".format)
+    table.to_csv(tmp_path / "spectra.csv")
+    signals = fomlearn.io.read_spectra(tmp_path / "spectra.csv")
+    for model in (PLSRegressor(3), fomlearn.make_pipeline(centre(), PLSRegressor(3))):
+        assert_allclose(
+            model.fit(signals, Y).figures_of_merit(signals).prediction, PLAIN.predict(X)
+        )
+    with pytest.raises(ValueError, match=r"np.reshape\(X, \(-1, 1\)\)"):
+        fomlearn.UnivariateCalibrator().fit([0.0, 1.1, 2.0, 3.1], [0, 1, 2, 3])
+    with pytest.raises(ValueError, match=r"y.set_index\('name'\)"):
+        PLSRegressor().fit(X, pd.DataFrame({"name": table.index, "conc": Y}))

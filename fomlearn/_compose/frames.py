@@ -7,7 +7,7 @@ import numpy as np
 
 from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
-from fomlearn._validation import as_samples, take
+from fomlearn._validation import as_samples, is_frame, take
 
 
 @record
@@ -19,7 +19,7 @@ class Columns:
 
     @classmethod
     def of(cls, X: Any) -> "Columns | None":
-        if not hasattr(X, "columns"):
+        if not is_frame(X):
             return None
         return cls("polars" if hasattr(X, "with_columns") else "pandas", list(X.columns))
 

@@ -165,7 +165,9 @@ class Analyte:
         residual = evidence.whitened(variance)[0]
         std = np.sqrt(variance * (residual @ residual) / max(evidence.spare, 1))
         pvalue, change = evidence.curvature(variance, groups)
-        failed, offset = pvalue < self.level(_CURVATURE_LEVEL), np.nan
+        # Weights fitted to the same errors make small p-values some four times as common.
+        level = _CURVATURE_LEVEL / (4 if self.diagnosis and self.diagnosis.grows else 1)
+        failed, offset = pvalue < self.level(level), np.nan
         if not self.standards.intercept:
             offset, shift = evidence.added_term(np.ones(len(variance)), variance, groups)
             failed &= not offset < pvalue

@@ -63,7 +63,7 @@ def _growth_level(evidence: Evidence) -> float:
     """
     dof = max(evidence.dof, FEWEST_DOF)
     return (
-        min(1 / dof, 0.4) if is_wide(evidence.concentration) else np.clip(2 / dof**2, 0.005, 0.08)
+        min(1.5 / dof, 0.4) if is_wide(evidence.concentration) else np.clip(5 / dof**2, 0.015, 0.1)
     )
 
 

@@ -23,8 +23,6 @@ _RISE, _COUNTING = (
     each.ravel() for each in np.meshgrid(np.geomspace(1.05, 3e4, 30), [0, 1e-3, 0.01, 0.1, 0.5, 1])
 )
 _PRIOR = np.repeat([0.5, 0.075, 0.075, 0.075, 0.075, 0.2], 30)
-# No growth is as likely as all growth together, which keeps the limits cautious in a close call.
-_PRIOR[_RISE.min() == _RISE] *= 30
 # The concentrations, as shares of the highest, at which the result is kept.
 _LEVELS = np.append(0, np.geomspace(1e-6, 1e3, 181))
 _DOFS = np.geomspace(1, 1e6, 200)
