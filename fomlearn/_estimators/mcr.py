@@ -5,7 +5,8 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
-from fomlearn._models.stacked_runs import by_mcr, fit_runs
+from fomlearn._models.fit_runs import fit_runs
+from fomlearn._models.stacked_runs import by_mcr
 from fomlearn._validation import check_count
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
@@ -30,12 +31,17 @@ class MCRALSCalibrator(BaseCalibrator):
     {decomposition parameters}
     {multiway parameters}
     {shared parameters}
+    windows : "auto", None or array-like of shape (2,) or (n_analytes, 2), default="auto"
+        The start and stop of the time points to use for each analyte, with some baseline on
+        either side of its peak. "auto" finds them from the standards. None uses the whole run.
 
     Attributes
     ----------
     {shared attributes}
     {decomposition attributes}
     {run attributes}
+    windows_ : ndarray of shape (2,) or (n_analytes, 2)
+        The start and stop of each analyte's window. Analytes that elute together share one.
 
     Examples
     --------
@@ -47,6 +53,7 @@ class MCRALSCalibrator(BaseCalibrator):
     """
 
     capabilities = Capabilities(2, 2, allow_nan=True, ragged=True, any_data=False)
+    windows: Any = "auto"  # for estimators that were stored without it
     resolve = _methods.resolve
     elution_profiles = _methods.elution_profiles
     ambiguity_range = _methods.ambiguity_range
@@ -73,6 +80,7 @@ class MCRALSCalibrator(BaseCalibrator):
         n_jobs: int | None = None,
         verbose: int = 0,
         variance: str = "auto",
+        windows: Any = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
@@ -90,6 +98,7 @@ class MCRALSCalibrator(BaseCalibrator):
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.windows = windows
 
     def fit_model(self, standards: Standards) -> Calibration:
         n_background = check_count(self.n_background, "n_background", 0, auto=False) or 0

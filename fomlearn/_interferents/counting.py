@@ -229,3 +229,15 @@ def count_compounds(values: Array, shape: tuple[int, ...]) -> int:
         if count == count_above_noise(values, shape)
         else count_before_gap(values, shape, thresholds.WIDE_GAP)
     )
+
+
+def own_shares(profiles: Array, signal: Array) -> Array:
+    """The share of the whole signal that each factor makes up, at the times where it is large.
+
+    ``profiles`` has a column per factor, and ``signal`` is the whole signal's norm at each time.
+    Detector curvature and a drifting spectrum give factors with a small share, since they occur
+    only within a large peak. Another compound has times at which it matters.
+    """
+    energy = profiles**2
+    share = energy / np.maximum(signal[:, None] ** 2, energy + 1e-300)
+    return np.sqrt(np.sum(energy * share, axis=0) / np.maximum(energy.sum(axis=0), 1e-300))

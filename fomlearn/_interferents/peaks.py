@@ -1,267 +1,281 @@
-"""The shape of a chromatographic peak, and its separation from overlapping profiles."""
+"""The area of one chromatographic peak, beside a baseline and the profiles of interferents.
 
-from typing import NamedTuple
+A run, projected on the analyte's spectrum, gives a *mixed profile*: the peak, plus a baseline, plus
+an unknown share of each interferent's elution profile. One regression over time finds those shares
+and the baseline. The area is what remains, so it depends little on the peak's exact shape.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import interpolate, ndimage, special
+from scipy import ndimage
 
-from fomlearn._solvers.line import fit_line
+from fomlearn._interferents import thresholds
+from fomlearn._interferents.thresholds import FOOT, NEAR_COPY, SEEN
+from fomlearn._solvers.runs import peak_shape
+from fomlearn._solvers.runs.baseline import beside, trend
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
-# Squared signal-to-noise ratios at which a peak is real, its position is sure, and a change in
-# its width is real.
-_PEAK_SEEN, _PEAK_LOCATED, _STRETCH_SEEN = 25.0, 400.0, 12.0
-# A baseline under the peak is taken off if it is as clear as a peak and this share of its area.
-_BASELINE_SHARE = 0.01
-_STEP = 1e-3
-#: A loss of sensitivity to overlap in time beyond which two peaks nearly coincide.
-COSTLY_OVERLAP = 3.0
-
 
 @record
-class Peak:
-    """One compound's peak in the standards."""
+class StandardPeak:
+    """One compound's peak in the standards. Times count from the start of its window."""
 
+    #: The mean peak, with height 1.
     shape: Array
-    #: The peak at positions across the standards' range, a column each, and how far those reach.
-    usual: Array
-    reach: float
-    #: The level under the peak, and its standard deviation between runs.
-    baseline: float
-    scatter: float
+    #: The peak at positions across the standards' range, a column each, and the shifts to those.
+    places: Array
+    shifts: Array
+    width: float
+    #: Whether a baseline is always taken off. Otherwise the area is the sum of the whole window.
+    local: bool
+
+    @classmethod
+    def of(cls, profiles: list[Array], noise: float, local: bool) -> "StandardPeak":
+        """``noise`` is the variance of one point of a profile."""
+        profiles = [profiles[i] for i in clear_runs(profiles, noise)]
+        shape, shifts = peak_shape.mean_shape(profiles)
+        width = float(np.diff(peak_shape.extent(shape, int(shape.argmax()), 0.5))[0])
+        # The range of n runs misses a new one 2 times in n + 1, so it is widened by two gaps.
+        margin = max(2 * np.ptp(shifts) / max(len(shifts) - 1, 1), NEAR_COPY * width)
+        lowest, highest = shifts.min() - margin, shifts.max() + margin
+        shifts = np.linspace(lowest, highest, 3 + int(8 * (highest - lowest) / width))
+        places = np.transpose([peak_shape.moved(shape, len(shape), s)[:, 0] for s in shifts])
+        return cls(shape, places, shifts, width, local)
+
+    def feet(self, lowest: float, highest: float) -> tuple[int, int]:
+        """The start and stop of the times that the peak covers at shifts within these two."""
+        start, stop = peak_shape.extent(self.shape, int(self.shape.argmax()), FOOT)
+        return max(int(np.floor(start + lowest)), 0), max(int(np.ceil(stop + highest)), 0)
+
+    @property
+    def usual(self) -> tuple[int, int]:
+        return self.feet(self.shifts[0], self.shifts[-1])
 
 
-def _sample(spline: Array, positions: Array) -> Array:
-    return ndimage.map_coordinates(spline, positions[None], mode="mirror", prefilter=False)
+def clear_runs(profiles: list[Array], noise: float) -> Array:
+    """Which of these profiles show their peak well enough to say where it is."""
+    height = np.array([profile.max() for profile in profiles])
+    least = max(2 * thresholds.SURE * np.sqrt(noise), NEAR_COPY * height.max())
+    return np.flatnonzero(height >= min(least, height.max()))
 
 
-def _moved(spline: Array, centre: float, length: int, shift: float, stretch: float) -> Array:
-    """The peak, and its derivatives by position and by width."""
-    offset = (np.arange(length) - centre - shift) / stretch
-    at = np.clip(centre + offset + np.array([[0], [-_STEP], [_STEP]]), 0, len(spline) - 1)
-    value, before, after = _sample(spline, at)
-    slope = (before - after) / (2 * _STEP * stretch)
-    return np.column_stack([value, slope, slope * offset])
+@dataclass(frozen=True)
+class Mixed:
+    """What a window shows of one compound."""
+
+    profile: Array
+    #: The interferents' elution profiles, a column each.
+    others: Array
+    #: The covariance of the noise at one time, in ``profile`` and then in each of ``others``.
+    noise: Array
+    #: The size of the whole signal at each time, in the units of ``profile``.
+    signal: Array
+    #: The norm of the row that gave ``profile``. It is 1 for a compound that is alone.
+    gain: float
+    #: The times that were measured. The others are bridged by straight lines.
+    measured: Array
 
 
-def _best_shift(shape: Array, profile: Array, others: Array) -> tuple[int, float]:
-    """The whole shift at which the peak explains most of a profile beside ``others``."""
-
-    def slide(values: Array, kernel: Array) -> Array:
-        return np.correlate(values, kernel, "full")
-
-    inside = slide(np.ones(len(profile)), shape**2)
-    own = inside - sum(slide(column, shape) ** 2 for column in others.T)
-    overlap = slide(profile - others @ (others.T @ profile), shape)
-    gain = np.maximum(overlap, 0) ** 2 / np.maximum(own, 1e-9 * inside.max() + 1e-300)
-    gain[inside < 0.5 * inside.max()] = 0
-    return int(gain.argmax()) - (len(shape) - 1), float(gain.max())
-
-
-def _locate(
-    shape: Array, profile: Array, others: Array, shift: float, n_free: int, tol: float = 1e-7
-) -> tuple[Array, float, float]:
-    """Refine position (and width, if ``n_free`` is 3): the columns, residual energy and shift."""
-    spline, centre = ndimage.spline_filter1d(shape, mode="mirror"), float(shape.argmax())
-    stretch, best = 1.0, (np.empty(0), np.inf, shift)
-    for _ in range(12):
-        columns = _moved(spline, centre, len(profile), shift, stretch)[:, :n_free]
-        design = np.column_stack([columns, others])
-        found = np.linalg.lstsq(design, profile)[0]
-        rss = float(np.sum((profile - design @ found) ** 2))
-        best = min(best, (columns, rss, shift), key=lambda each: each[1])
-        if found[0] <= 0:
-            break
-        steps = np.clip(
-            found[1:n_free] / found[0], [-1, -0.1][: n_free - 1], [1, 0.1][: n_free - 1]
-        )
-        if np.abs(steps).max() < tol:
-            return columns, rss, shift
-        shift += steps[0]
-        stretch = float(np.clip(stretch + steps[1:].sum(), 0.5, 2))
-    return best
-
-
-def describe_peak(profiles: list[Array], intercept: bool) -> Peak:
-    """One compound's shape and places in the standards, and the baseline under it."""
-    apex = int(max(profiles, key=np.linalg.norm).argmax())
-    areas, levels = np.array([(each.sum(), _far_level(each, apex)) for each in profiles]).T
-    baseline = scatter = 0.0
-    if len(areas) > 2 and np.ptp(areas) > 0.3 * np.abs(areas).max():
-        line = fit_line(areas, levels, np.ones(len(areas)), intercept=True)
-        scatter = np.sqrt(line.rss / line.dof)
-        doubt = special.stdtrit(line.dof, 0.995) * scatter * np.sqrt(line.leverage(0.0))
-        baseline = line.intercept if intercept and abs(line.intercept) > doubt else 0.0
-    shape, shifts = _mean_shape([profile - baseline for profile in profiles])
-    width = np.abs(shape).sum() / 2.5  # of a Gaussian of height 1
-    reach = float(np.abs(shifts).max() + width / 2)
-    return Peak(shape, _usual_places(shape, shifts), reach, float(baseline), float(scatter))
-
-
-def _far_level(profile: Array, apex: int) -> float:
-    """The mean over the third of a run that is farthest from the peak."""
-    distance = np.abs(np.arange(len(profile)) - apex)
-    return float(profile[np.argsort(distance, kind="stable")[2 * len(profile) // 3 :]].mean())
-
-
-def may_have_baseline(peak: Peak, profile: Array, noise: float) -> bool:
-    """A quick look at whether `split` could find a baseline here."""
-    level, shape = profile - peak.baseline, peak.shape
-    apex = int(shape.argmax())
-    offset = abs(_far_level(level, apex) - _far_level(shape, apex) * level.max())
-    return bool(offset > max(3 * peak.scatter, np.sqrt(_PEAK_SEEN * noise / len(profile))))
-
-
-def is_whole(peak: Peak, profile: Array, measured: Array, noise: float) -> bool:
-    """Whether a run saw all of a peak: no end cuts it off, and no gap is too wide to bridge."""
-    shape, times = peak.shape, np.flatnonzero(measured)
-    height = shape * (shape > 0.02)
-    if height[times[-1] + 1 :].sum() + height[: times[0]].sum() > 0.02 * height.sum():
-        return False
-    if len(times) < len(profile):
-        inside = times[times < len(shape)]
-        bridged = np.interp(np.arange(len(shape)), inside, height[inside])
-        if np.abs(bridged - height).sum() > 0.1 * height.sum() or len(times) < 4:
-            return False
-        smooth = interpolate.CubicSpline(times, profile[times])(np.arange(times[0], times[-1] + 1))
-        lost = abs(np.sum(smooth - profile[times[0] : times[-1] + 1]))
-        if lost > max(0.005 * abs(profile.sum()), 3 * noise * np.sqrt(len(profile))):
-            return False
-    level = profile - peak.baseline
-    ends = level[[0, -1]] - level.min().clip(0) - 6 * noise
-    return bool(np.all(ends <= (0.05 + 3 * np.abs(shape[[0, -1]])) * max(level.max(), 0)))
-
-
-def is_alone(peak: Peak, profile: Array, noise: float) -> bool:
-    """Whether a profile is free of peaks far from the standards', such as an isomer's."""
-    shape = peak.shape
-    limit = peak.reach + max(2 * np.abs(shape).sum(), 0.15 * len(shape))
-    far = np.abs(np.arange(len(profile)) - shape.argmax()) > limit
-    if far.sum() < 8:
-        return True
-    level = np.median(profile[far])
-    spread = max(noise, 1.5 * np.median(np.abs(profile[far] - level)))
-    own = 0.05 + 2 * np.abs(shape[far[: len(shape)].nonzero()[0]]).max(initial=0)
-    return bool(profile[far].max() - level <= 8 * spread + own * max(profile[~far].max(), 0))
-
-
-def _usual_places(shape: Array, shifts: Array) -> Array:
-    """The peak at positions across the range where the standards had it, a column each."""
-    spline, centre = ndimage.spline_filter1d(shape, mode="mirror"), float(shape.argmax())
-    margin = 0.25 + 1.5 * np.ptp(shifts) / max(len(shifts) - 1, 1)  # few runs understate the range
-    places = np.linspace(shifts.min() - margin, shifts.max() + margin, 15)
-    return np.transpose([_moved(spline, centre, len(shape), shift, 1)[:, 0] for shift in places])
-
-
-def _mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
-    """The standards' peak: aligned, averaged by amount, at their mean position; and its shifts."""
-    reference = max(profiles, key=np.linalg.norm)
-    time = np.arange(len(reference))
-    sizes = np.array([profile.sum() for profile in profiles])
-    sizes = np.maximum(sizes, 0) if sizes.max() > 0 else np.abs(sizes)
-    used = [i for i in np.argsort(-sizes)[:12] if sizes[i] >= 0.2 * sizes.max()]
-    shifts = []
-    for i in used:
-        none = np.empty((len(profiles[i]), 0))
-        whole = _best_shift(reference, profiles[i], none)[0]
-        shifts.append(_locate(reference, profiles[i], none, whole, 2, 0.02)[2])
-    total = np.zeros(len(time))
-    centred = np.array(shifts) - np.mean(shifts)
-    for i, shift in zip(used, centred):
-        total += sizes[i] * ndimage.map_coordinates(profiles[i], [time + shift], mode="nearest")
-    return total / max(np.abs(total).max(), 1e-300), centred
-
-
-class Split(NamedTuple):
+@dataclass(frozen=True)
+class Split:
     profile: Array  # the compound's own
-    weights: Array  # over time: their product with the mixed profile is its area
+    baseline: Array
+    weights: Array  # over time: their product with the mixed profile is the area
     mixture: Array  # how much of each other profile was in the mixed one
-    distinct: bool  # whether the peak and the others differ by more than noise
+    area: float
+    #: Variances of the area: from noise, from shares of the interferents that the run does not
+    #: show, and from signal that the regression leaves.
+    noise: float
+    hidden: float = 0.0
+    misfit: float = 0.0
+    #: Whether the run says where the peak is, and whether it holds all of it and no second one.
+    located: bool = False
+    whole: bool = True
+
+    @property
+    def distinct(self) -> bool:
+        """Whether the run tells the peak from the interferents."""
+        return self.hidden <= max(self.noise + self.misfit, (NEAR_COPY * self.area) ** 2)
 
 
-def split(peak: Peak, profile: Array, others: Array, least_noise: float) -> Split:
-    """Split a profile into a peak of known shape and a mixture of ``others``.
-
-    The peak may have moved and changed its width. Only the mixture and any new baseline are taken
-    from this fit: the peak's area is what remains, whatever its shape. ``least_noise`` is a lower
-    bound for the profile's noise variance.
-    """
-    shape, profile, basis = peak.shape, profile - peak.baseline, np.linalg.qr(others)[0]
-    n_others, dof = others.shape[1], max(len(profile) - others.shape[1] - 3, 1)
-    shift, gain = _best_shift(shape, profile, basis)
-    noise = max((profile @ profile - np.sum((profile @ basis) ** 2) - gain) / dof, least_noise)
-    # Locating a weak peak would bias it, so that one may be at any of the usual places.
-    located = gain > noise * (_PEAK_LOCATED if abs(shift) <= peak.reach else _PEAK_SEEN)
-    if located:
-        columns, rss, refined = _locate(shape, profile, basis, shift, 2)
-        wider, less, _ = _locate(shape, profile, basis, refined, 3)
-        if rss - less > _STRETCH_SEEN * max(least_noise, less / dof):
-            columns = wider
-        if _has_baseline(profile, columns, basis, least_noise, peak.scatter):
-            others = np.column_stack([others, np.full(len(profile), np.abs(profile).max())])
-    if not others.size:
-        return Split(profile + peak.baseline, np.ones(len(profile)), np.empty(0), True)
-    if located:
-        solver, weights, distinct = _unmix(columns, others)
-        # On top of another peak, a small peak nearby and a large one in place look alike.
-        if weights @ weights > COSTLY_OVERLAP**2 * len(profile):
-            distinct &= (weights @ profile) ** 2 > 4 * _PEAK_SEEN * noise * (weights @ weights)
+def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
+    """Split a mixed profile. ``elsewhere`` puts a weak peak where it overlaps the others least."""
+    length, time = len(mixed.profile), np.arange(len(mixed.profile))
+    places = peak.places[np.minimum(time, len(peak.shape) - 1)]
+    line = trend(time)
+    free = line if peak.local else line[:, :0]
+    columns, shift = _find(peak, mixed, free)
+    if not peak.local and _shows_baseline(peak, mixed, places if columns is None else columns):
+        free = line
+        columns, shift = _find(peak, mixed, free)
+    start, stop = peak.feet(min(shift, peak.shifts[0]), max(shift, peak.shifts[-1]))
+    summed = ((time >= start) & (time < stop)) | (not peak.local)
+    flank = thresholds.FLANK_WIDTHS * peak.width
+    used = ((time >= start - flank) & (time < stop + flank)) | (not peak.local)
+    own = peak.feet(shift, shift) if columns is not None else peak.usual
+    regression = _Regression(mixed, free, summed, used, (time >= own[0]) & (time < own[1]), peak)
+    if columns is not None:
+        found = replace(regression.solve(columns), located=True)
+    elif elsewhere:
+        apart = beside(places, np.linalg.qr(np.column_stack([free, mixed.others]))[0])
+        found = regression.solve(places[:, [np.linalg.norm(apart, axis=0).argmax()]])
     else:
-        places = peak.usual[np.minimum(np.arange(len(profile)), len(shape) - 1)]
-        solver, weights, distinct = _unmix_anywhere(places, others, profile, noise)
-    mixture = solver @ profile
-    own_profile = profile - others @ mixture + peak.baseline
-    return Split(own_profile, weights, mixture[:n_others], bool(distinct))
+        found = regression.solve_anywhere(places)
+    unseen = _unseen_share(peak, shift, mixed.measured)
+    whole = found.whole and unseen < NEAR_COPY
+    return replace(found, misfit=found.misfit + (unseen * found.area) ** 2, whole=whole)
 
 
-def _unmix(columns: Array, others: Array) -> tuple[Array, Array, bool]:
-    """Rows that give the amounts of ``others`` beside the columns, and the area's weights."""
-
-    def beside_peak(values: Array) -> Array:
-        return values - columns @ np.linalg.lstsq(columns, values)[0]
-
-    def neighbours(values: Array) -> Array:
-        return ndimage.correlate1d(values, [0.5, 0, 0.5], axis=0, mode="mirror")
-
-    # Noise in the other profiles would shrink their coefficients. The neighbouring time points
-    # have the same signal and other noise, so they serve as instrumental variables.
-    own = beside_peak(others)
-    basis = np.linalg.qr(own)[0]
-    persistence = basis.T @ neighbours(basis)
-    distinct = bool(np.linalg.eigvalsh(persistence + persistence.T)[0] / 2 > 0.4)
-    instrument = beside_peak(neighbours(own)) if distinct else own
-    solver = np.linalg.pinv(instrument.T @ own, rtol=1e-15) @ instrument.T
-    return solver, 1 - others.sum(axis=0) @ solver, distinct
+def _robust_variance(residual: Array) -> float:
+    return float(np.median(residual**2) / 0.455)  # the median of chi-squared with one dof
 
 
-def _unmix_anywhere(
-    places: Array, others: Array, profile: Array, noise: float
-) -> tuple[Array, Array, bool]:
-    """As `_unmix`, with as few columns as give the full area of a peak at any of these places."""
-    columns, areas = np.linalg.svd(places, full_matrices=False)[0], places.sum(axis=0)
-    for count in range(2, 12):
-        solver, weights, distinct = _unmix(columns[:, :count], others)
-        loss = np.abs(weights @ places - areas).max() / max(np.abs(areas).max(), 1e-300)
-        if not distinct:
-            break
-        if loss < 0.05 and (loss * (weights @ profile)) ** 2 < noise * (weights @ weights):
-            return solver, weights, True
-    return solver, weights, False
+def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, float]:
+    """The peak with its derivatives, and its shift. A weak peak gives None and no shift."""
+    profile, basis = mixed.profile, np.linalg.qr(np.column_stack([free, mixed.others]))[0]
+    if len(profile) <= basis.shape[1] + 3:
+        return None, 0.0
+    shifts, gain = peak_shape.gains(peak.shape, profile, basis)
+    best = int(gain.argmax())
+    at_best = beside(peak_shape.moved(peak.shape, len(profile), shifts[best])[:, :2], basis)
+    left = beside(beside(profile, basis), np.linalg.qr(at_best)[0])
+    noise = max(_robust_variance(left), mixed.noise[0, 0])
+    usual = (shifts >= peak.shifts[0] - peak.width / 2) & (
+        shifts <= peak.shifts[-1] + peak.width / 2
+    )
+    tops = usual & (gain == ndimage.maximum_filter1d(gain, 3))
+    # A peak in its usual place is the analyte's, even if a larger one lies beside it.
+    if np.max(gain * tops) > max(SEEN * noise, NEAR_COPY**2 * gain[best]):
+        best = int(np.argmax(gain * tops))
+    inside = peak.shifts[0] - 1 <= shifts[best] <= peak.shifts[-1] + 1
+    if gain[best] <= noise * (thresholds.LOCATED if inside else SEEN):
+        return None, 0.0
+    columns, rss, shift = peak_shape.locate(peak.shape, profile, basis, shifts[best], 2)
+    # What a large neighbour leaves in the profile is no reason to look for the analyte there.
+    height = np.linalg.lstsq(np.column_stack([columns, basis]), profile)[0][0]
+    if not usual[best] and height < NEAR_COPY * mixed.signal[columns[:, 0].argmax()]:
+        return None, 0.0
+    wider, less, moved = peak_shape.locate(peak.shape, profile, basis, shift, 3)
+    stretched = rss - less > SEEN / 2 * max(mixed.noise[0, 0], less / len(profile))
+    return (wider, moved) if stretched else (columns, shift)
 
 
-def _has_baseline(
-    profile: Array, columns: Array, others: Array, noise: float, scatter: float
-) -> bool:
-    """Whether an offset that the standards' peak lacks would pass for analyte."""
-    peak = np.abs(columns[:, 0])
-    if np.median(peak) > 0.05 * peak.max():  # too little baseline in the window to tell
+def _shows_baseline(peak: StandardPeak, mixed: Mixed, columns: Array) -> bool:
+    """Whether a run has a baseline, although the standards have none."""
+    length, (start, stop) = len(mixed.profile), peak.usual
+    if start + max(length - stop, 0) < peak.width:  # too little of it is in the window to tell
         return False
-    design = np.column_stack([columns, others])
-    targets = np.column_stack([np.ones(len(profile)), profile])
-    found = np.linalg.lstsq(design, targets)[0]
-    flat, left = (targets - design @ found).T
-    offset = flat @ left / max(flat @ flat, 1e-300)
-    noise = max(noise, (left @ left - offset * (flat @ left)) / len(profile))
-    clear = offset * (flat @ left) > _PEAK_SEEN * noise and abs(offset) > 4 * scatter
-    return bool(clear and abs(offset) * len(profile) > _BASELINE_SHARE * found[0, 1] * peak.sum())
+    design, rss = np.column_stack([columns, mixed.others]), []
+    for each in (design, np.column_stack([design, trend(np.arange(length))])):
+        each = each / np.maximum(np.linalg.norm(each, axis=0), 1e-300)
+        fitted = each @ np.linalg.lstsq(each, mixed.profile, rcond=FOOT**2)[0]
+        rss.append(np.sum((mixed.profile - fitted) ** 2))
+    dof = max(length - design.shape[1] - 2, 1)
+    return bool(rss[0] - rss[1] > SEEN * max(mixed.noise[0, 0], rss[1] / dof))
+
+
+def _unseen_share(peak: StandardPeak, shift: float, measured: Array) -> float:
+    """The share of the peak that lies beyond the ends of the run, or is lost in its gaps."""
+    start, stop = peak.feet(0, 0)
+    height, at = peak.shape[start:stop], np.arange(start, stop) + round(shift)
+    times = np.flatnonzero(measured)
+    seen = np.interp(at, times, np.interp(times, at, height, left=0, right=0), left=0, right=0)
+    return float(np.abs(height - seen).sum() / max(height.sum(), 1e-300))
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """The mixed profile on the peak's columns, the ``free`` ones and the interferents' profiles."""
+
+    mixed: Mixed
+    free: Array
+    #: Per time: whether it is summed into the area, takes part in the fit, and lies in the peak.
+    summed: Array
+    used: Array
+    in_peak: Array
+    peak: StandardPeak
+
+    def solve_anywhere(self, places: Array) -> Split:
+        """Choosing a weak peak's position would lift blanks, so it may be at any usual place.
+
+        This takes as few columns as give the full area at all of them.
+        """
+        columns, areas = np.linalg.svd(places, full_matrices=False)[0], places.sum(axis=0)
+        for count in range(min(2, columns.shape[1]), columns.shape[1] + 1):
+            found = self.solve(columns[:, :count])
+            loss = np.abs(found.weights @ places - areas).max() / max(np.abs(areas).max(), 1e-300)
+            if loss < NEAR_COPY and (loss * found.area) ** 2 <= found.noise + found.hidden:
+                break
+        return found
+
+    def solve(self, columns: Array) -> Split:
+        """Times at which the fit leaves more than noise count for less, and add to the misfit."""
+        mixed, others, n_peak = self.mixed, self.mixed.others, columns.shape[1]
+        fixed = np.column_stack([columns, self.free])
+        # Beyond the summed times, the area is that of the fitted peak.
+        taken = np.append(-(~self.summed * 1.0) @ columns, (self.summed * 1.0) @ self.free)
+        usual_share = thresholds.HIDDEN_SHARE * mixed.gain
+        noise, excess, prior = mixed.noise[0, 0], np.zeros(len(fixed)), np.inf
+        for last in (False, False, True):
+            root = self.used / np.sqrt(noise + excess)
+            on_fixed = np.linalg.pinv(fixed * root[:, None], rtol=1e-10) * root
+            on_others = self._shares(fixed, on_fixed, root, prior)
+            mixture = on_others @ mixed.profile
+            cleaned = mixed.profile - others @ mixture
+            amounts = on_fixed @ cleaned
+            residual = cleaned - fixed @ amounts
+            both = np.append(1, -mixture)
+            noise = max(both @ mixed.noise @ both, _robust_variance(residual[self.used]))
+            size = max(int(self.peak.width), 3)
+            nearby = ndimage.uniform_filter1d(residual**2, size, mode="nearest")
+            excess = np.maximum(nearby - noise * (1 + thresholds.SURE * np.sqrt(2 / size)), 0)
+            if last or not (others.size or excess.any()):
+                break
+            prior = np.maximum(usual_share, np.abs(mixture))
+        weights = self.summed - taken @ on_fixed
+        weights = weights - (weights @ others) @ on_others
+        baseline, fitted = self.free @ amounts[n_peak:], columns @ amounts[:n_peak]
+        # Such signal is smooth, so it is alike over about half a width.
+        misfit = (weights - self.in_peak) ** 2 @ excess * max(self.peak.width / 2, 1)
+        second = residual > NEAR_COPY * np.maximum(mixed.signal, fitted.max())
+        second &= residual > thresholds.SURE * np.sqrt(noise)
+        return Split(
+            np.where(self.used, cleaned - baseline, 0),
+            baseline,
+            weights,
+            mixture,
+            float(weights @ mixed.profile),
+            float(noise * weights @ weights),
+            float(np.sum((weights @ others * prior) ** 2)),
+            float(misfit),
+            whole=not np.any(second & self.summed & ~self.in_peak),
+        )
+
+    def _shares(self, fixed: Array, on_fixed: Array, root: Array, prior: Array | float) -> Array:
+        """The rows that give each interferent's share in the mixed profile.
+
+        A share that the run hardly shows is drawn towards zero, as ``prior`` is its usual size.
+        """
+        others, noise = self.mixed.others, self.mixed.noise[1:, 1:] * np.mean(root[self.used] ** 2)
+        if not others.size:
+            return others.T
+
+        def apart(values: Array) -> Array:
+            return (values - fixed @ (on_fixed @ values)) * root[:, None]
+
+        own = apart(others)
+        _, sizes, turn = np.linalg.svd(own, full_matrices=False)
+        # Noise in the interferents' profiles would shrink their shares. The neighbouring times
+        # have the same signal and other noise, so they stand in as far as that bias matters.
+        bias = self.used.sum() ** 2 * np.vecdot(turn @ noise, turn)
+        plain = (others - fixed @ (on_fixed @ others)) @ turn.T
+        neighbours = ndimage.correlate1d(plain, [0.5, 0, 0.5], axis=0, mode="mirror")
+        basis = np.linalg.qr(
+            apart(neighbours + (plain - neighbours) * sizes**2 / (sizes**2 + bias))
+        )[0]
+        left, sizes, turn = np.linalg.svd(basis.T @ own, full_matrices=False)
+        shown = basis @ (left * sizes * (sizes**2 > SEEN * np.vecdot(turn @ noise, turn))) @ turn
+        stacked = np.vstack([shown, np.diag(np.ones(len(noise)) / prior)])
+        return np.linalg.pinv(stacked, rtol=1e-12)[:, : len(shown)] * root

@@ -44,6 +44,8 @@ class Resolved:
     factors: list[Array]  # the interferents, (n, size of the mode, count)
     reliable: Array | bool = True
     profiles: Array | None = None  # for a run: the calibrated compounds over time
+    #: Variance of each prediction, beyond noise, that the residual does not show.
+    misfit: Array | float = 0.0
 
 
 def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:

@@ -1,19 +1,20 @@
 """Resolve one chromatographic run, whose elution profiles are free and whose spectra are known.
 
 Projecting the known spectra out of a run leaves the interferents' elution profiles. What remains
-open is how much of each known spectrum hides in the interferents' spectra. `Run` settles that by
-the shape of the peak, `TrilinearRun` by the interferents' being trilinear.
+open is how much of each known spectrum hides in the interferents' spectra. `peak_runs.py` settles
+that by the shape of the peak, and `TrilinearRun` by the interferents' being trilinear.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fomlearn._interferents import peaks
 from fomlearn._interferents.counting import Residuals
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp, rml
+from fomlearn._solvers.runs import baseline
 from fomlearn._typing import Array
 
 
@@ -26,6 +27,15 @@ class Separation:
     interferents: list[Array]  # per mode
     reliable: Array  # per known compound
     converged: bool = True
+    #: Per known compound. By default the areas are the sums of the profiles.
+    areas: Array | None = None
+    #: The variance of each area that noise does not account for, and how many times more noise
+    #: it holds than white noise would give.
+    misfit: Array | float = 0.0
+    colour: Array | float = 1.0
+    baselines: Array | float = 0.0  # (time, n_known)
+    #: Whether each peak is strong enough to show where it is.
+    located: Array | bool = True
 
 
 def bridge(measured: Array) -> tuple[Array, Array, Array]:
@@ -39,15 +49,19 @@ def bridge(measured: Array) -> tuple[Array, Array, Array]:
 class Run:
     """``D`` is (time, channel), NaN where not measured, and ``spectra`` is (channel, n_known)."""
 
-    def __init__(self, D: Array, spectra: Array, most: int, shapes: list[peaks.Peak] | None = None):
+    def __init__(self, D: Array, spectra: Array, most: int, detrend: bool = False):
         missing: Any = np.isnan(D)
         self.times, self.channels = ~missing.all(axis=1), ~missing.all(axis=0)
         self.D, self.mask = tensor.split_missing(
             D[np.ix_(self.times, self.channels)] if missing.any() else D
         )
-        self.spectra, self.shapes = spectra[self.channels], shapes
+        self.spectra = spectra[self.channels]
+        #: A straight baseline of any spectrum is no part of the residual if ``detrend`` is set.
+        self.trend = baseline.trend(np.flatnonzero(self.times))[:, : 2 * detrend]
         self.dual = np.linalg.pinv(self.spectra, rtol=1e-10)
-        self.most = max(min(most, len(self.D) - 2, self.D.shape[1] - spectra.shape[1] - 1), 0)
+        self.most = max(
+            min(most, len(self.D) - 2 - 2 * detrend, self.D.shape[1] - spectra.shape[1] - 1), 0
+        )
         #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
         self.inverse_gram: Array | None = None
         self._fits: dict[int, tuple[Array, Array, Array]] = {}
@@ -58,7 +72,7 @@ class Run:
         key = 0 if self.mask is None else rank
         if key not in self._fits:
             D = self.D if self.mask is None else self._complete(rank)
-            left = D - D @ self.dual.T @ self.spectra.T
+            left = baseline.beside(D - D @ self.dual.T @ self.spectra.T, self.trend)
             if self.most:
                 values, vectors = tensor.principal_axes(left.T, self.most + 1)
                 energies, axes = values[: self.most + 1], vectors
@@ -81,7 +95,8 @@ class Run:
 
     def residuals(self, rank: int) -> Residuals:
         energies, leverage = self._fit(rank)[1], 0.0
-        shape = (len(self.D) - rank, max(self.D.shape[1] - len(self.dual) - rank, 1))
+        n_times = max(len(self.D) - self.trend.shape[1] - rank, 1)
+        shape = (n_times, max(self.D.shape[1] - len(self.dual) - rank, 1))
         dof = np.prod(shape) - (0 if self.mask is None else np.sum(self.mask == 0))
         rss = max(energies[-1] - energies[:rank].sum(), energies[rank])
         if self.inverse_gram is not None:  # an interferent's share in these profiles is left out
@@ -101,14 +116,7 @@ class Run:
             before, after, weight = bridge(self.times)
             D = D[before] * (1 - weight[:, None]) + D[after] * weight[:, None]
         noise = max(float(self.residuals(rank).variance[0]), 1e-24 * tensor.total(D) / D.size)
-        if rank or any(
-            peaks.may_have_baseline(peak, D @ dual, noise * (dual @ dual))
-            for peak, dual in zip(self.shapes or (), self.dual)
-        ):
-            found = self._with_interferents(D, axes, noise)
-        else:
-            gradient = np.broadcast_to(self.dual[:, None], (len(self.dual), *D.shape))
-            found = Separation(D @ self.dual.T, gradient, [], np.ones(len(self.dual), dtype=bool))
+        found = self._split(D, axes, noise)
         gradient = found.gradient
         if gaps:
             gradient = np.zeros((len(self.dual), *self.D.shape))
@@ -129,63 +137,67 @@ class Run:
         self._separations[rank] = found
         return found
 
-    def _with_interferents(self, D: Array, axes: Array, noise: float) -> Separation:
-        assert self.shapes is not None
-        mixed, others = D @ self.dual.T, D @ axes
-        parts, gradient = [], []
-        for j, (shape, dual) in enumerate(zip(self.shapes, self.dual)):
-            part = peaks.split(shape, mixed[:, j], others, noise * (dual @ dual))
-            dual = dual - axes @ part.mixture
-            costly = part.weights @ part.weights > peaks.COSTLY_OVERLAP**2 * len(D)
-            if axes.size and (costly or not part.distinct):
-                direct = self._selective_dual(j, axes, others, noise)
-                if direct is not None:
-                    mixture = np.linalg.lstsq(others, mixed[:, j] - D @ direct)[0]
-                    part, dual = peaks.Split(D @ direct, np.ones(len(D)), mixture, True), direct
-            parts.append(part)
-            gradient.append(np.outer(part.weights, dual))
-        profiles, _, hidden, reliable = map(np.array, zip(*parts))
-        spectra = np.zeros((len(self.channels), axes.shape[1]))
-        spectra[self.channels] = axes + self.spectra @ hidden
-        return Separation(profiles.T, np.array(gradient), [others, spectra], reliable)
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        """``D`` is complete, and ``axes`` are the interferents' parts that no known spectrum has."""
+        gradient = np.broadcast_to(self.dual[:, None], (len(self.dual), *D.shape))
+        return Separation(D @ self.dual.T, gradient, [], np.ones(len(self.dual), dtype=bool))
 
-    def _selective_dual(self, j: int, axes: Array, others: Array, noise: float) -> Array | None:
-        """A compound's least-squares row on the channels that no interferent has, if it has some.
 
-        With sparse spectra, the least absolute deviation of the interferents' axes from the known
-        spectra is zero on those channels.
-        """
-        error = np.sqrt(noise) / np.maximum(np.linalg.norm(others, axis=0), 1e-300)
-        weights = np.ones(len(axes))
-        for _ in range(40):
-            root = np.sqrt(weights)[:, None]
-            left = axes - self.spectra @ np.linalg.lstsq(self.spectra * root, axes * root)[0]
-            distance = np.linalg.norm(left / error, axis=1)
-            weights = 1 / np.maximum(distance, 1)
-        free = distance < 2.5 + np.sqrt(axes.shape[1])
-        own = self.spectra[free, j] ** 2
-        # A few channels agree by construction, and any do if the interferent is weak.
-        if own.sum() < 0.2 * np.sum(self.spectra[:, j] ** 2) or np.max(error) > 0.005:
-            return None
-        if np.sum(own > 0.01 * own.max()) < 2 + len(self.dual) or own.max() > 0.9 * own.sum():
-            return None
-        # A broad spectrum can also be matched on many channels, but then on both sides of zero.
-        signal = others @ left.T
-        if min(np.sum(signal[signal > 0] ** 2), np.sum(signal[signal < 0] ** 2)) > 0.01 * np.sum(
-            signal**2
-        ):
-            return None
-        return np.linalg.pinv(self.spectra * free[:, None], rtol=1e-10)[j]
+def selective_dual(
+    spectra: Array, j: int, axes: Array, others: Array, noise: float
+) -> Array | None:
+    """A compound's least-squares row on the channels that no interferent has, if it has some.
+
+    With sparse spectra, the least absolute deviation of the interferents' axes from the known
+    spectra is zero on those channels.
+    """
+    error = np.sqrt(noise) / np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+    weights = np.ones(len(axes))
+    for _ in range(40):
+        root = np.sqrt(weights)[:, None]
+        left = axes - spectra @ np.linalg.lstsq(spectra * root, axes * root)[0]
+        distance = np.linalg.norm(left / error, axis=1)
+        weights = 1 / np.maximum(distance, 1)
+    free = distance < 2.5 + np.sqrt(axes.shape[1])
+    own = spectra[free, j] ** 2
+    # A few channels agree by construction, and any do if the interferent is weak.
+    if own.sum() < 0.2 * np.sum(spectra[:, j] ** 2) or np.max(error) > 0.005:
+        return None
+    if np.sum(own > 0.01 * own.max()) < 2 + spectra.shape[1] or own.max() > 0.9 * own.sum():
+        return None
+    # A broad spectrum can also be matched on many channels, but then on both sides of zero.
+    signal = others @ left.T
+    if min(np.sum(signal[signal > 0] ** 2), np.sum(signal[signal < 0] ** 2)) > 0.01 * np.sum(
+        signal**2
+    ):
+        return None
+    return np.linalg.pinv(spectra * free[:, None], rtol=1e-10)[j]
 
 
 class TrilinearRun(Run):
     """A run whose channels are a matrix, in which every compound has rank one."""
 
-    def __init__(self, D: Array, profiles: list[Array], most: int, max_iter: int, tol: float):
-        super().__init__(D, tensor.khatri_rao(profiles), most)
+    def __init__(
+        self,
+        D: Array,
+        profiles: list[Array],
+        most: int,
+        max_iter: int,
+        tol: float,
+        detrend: bool = False,
+    ):
+        super().__init__(D, tensor.khatri_rao(profiles), most, detrend)
         self.profiles, self.max_iter, self.tol = profiles, max_iter, tol
 
-    def _with_interferents(self, D: Array, axes: Array, noise: float) -> Separation:
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        if not axes.size:
+            return super()._split(D, axes, noise)
+        return self._unmix(D, axes, noise)[0](np.ones((len(self.dual), len(D))))
+
+    def _unmix(
+        self, D: Array, axes: Array, noise: float
+    ) -> tuple[Callable[[Array], Separation], Array, Array]:
+        """A function from weights over time to the result; the profiles; and their rows."""
         rank, n_known = axes.shape[1], len(self.dual)
         shape = tuple(len(profile) for profile in self.profiles)
         # Within the interferents' elution profiles, this is residual multilinearization with a
@@ -211,8 +223,8 @@ class TrilinearRun(Run):
             lambda _, found: found.rss < 1.5 * noise * rank * len(axes),
             min(self.max_iter, 100),
         )
-        readout = np.kron(elution.sum(axis=0), np.eye(n_known))
-        amounts, inside = rml.linearize(problem, fit, readout)
+        amounts, inside = rml.linearize(problem, fit, np.eye(rank * n_known))
+        inside = inside.reshape(rank, n_known, rank, -1)[..., self.channels]
         factors = [factor[0] for factor in fit.factors]
         mixing, spectral = (factors[0], factors[1:]) if rank > 1 else (np.ones((1, 1)), factors)
 
@@ -222,10 +234,12 @@ class TrilinearRun(Run):
         dual /= np.maximum(np.linalg.norm(self.spectra, axis=0), 1e-300)[:, None]
         outside = D @ dual.T
         profiles = outside + elution @ (amounts.reshape(rank, n_known) - elution.T @ outside)
-        weights = 1 - elution @ elution.sum(axis=0)
-        inside = inside.reshape(n_known, rank, -1)[:, :, self.channels]
-        gradient = weights[:, None] * dual[:, None] + elution @ inside
-        reliable = np.ones(n_known, dtype=bool)
-        return Separation(
-            profiles, gradient, [elution @ mixing, *spectral], reliable, bool(fit.converged[0])
-        )
+        interferents, reliable = [elution @ mixing, *spectral], np.ones(n_known, dtype=bool)
+
+        def weighted(weights: Array) -> Separation:
+            within = weights @ elution
+            gradient = (weights - within @ elution.T)[..., None] * dual[:, None]
+            gradient += elution @ np.einsum("ar,rasc->asc", within, inside)
+            return Separation(profiles, gradient, interferents, reliable, bool(fit.converged[0]))
+
+        return weighted, profiles, dual

@@ -30,3 +30,34 @@ UNRESOLVED_PEAK, UNRESOLVED_VARIANCE = 25.0, 25.0
 #: It is also unresolved if interferents divide its sensitivity by more than the first number, or
 #: by the second if the residual is not white. A misfit of 3% then equals the net signal.
 LOST_SENSITIVITY = (200.0, 30.0)
+
+# The rest are for chromatographic peaks. A *width* is the full width at half height.
+
+#: A peak, or a change in one, is real at this squared signal-to-noise ratio. Noise reaches five
+#: standard errors at fewer than one in a million places.
+SEEN = SURE**2
+#: A peak's position is taken from the run itself from this squared signal-to-noise ratio on.
+#: Choosing the best position adds about 1 / (2 x 20) of a standard error to the area there.
+LOCATED = 400.0
+#: A signal under this share of another at the same time is no compound of its own. The spectrum
+#: then still matches with a cosine of 0.999, the usual bound in tests of peak purity.
+NEAR_COPY = 0.05
+#: A peak ends where it falls to this share of its height, which leaves out 0.24% of a Gaussian.
+FOOT = 0.01
+#: The widths from a peak's apex to its foot: 1.3 for a Gaussian, and 2 for a tailing factor of 2.
+FOOT_WIDTHS = 2
+#: The widths of baseline on either side of a peak. Together they are longer than the peak, so the
+#: baseline's noise adds less to the area than the peak's own.
+FLANK_WIDTHS = 3
+#: The usual share of the analyte's spectrum in an interferent's, relative to the part that
+#: differs. Two spectra with a cosine of 0.9 have this ratio. A run that shows more overrules it.
+HIDDEN_SHARE = 2.0
+#: Overlap in time that multiplies the noise by more than this is worth another way to separate
+#: two peaks. Gaussians reach it at a distance of about one standard deviation.
+COSTLY_OVERLAP = 3.0
+#: Under a coinciding neighbour the analyte is reported as not detected if it can make up at most
+#: this share of their signal. Beyond a half it could be the main compound, and is flagged.
+MINOR_SHARE = 0.5
+#: A second peak that follows an analyte is reported if it has this share of the first one's size.
+#: That is twice what the impurities of a standard of 95% purity add up to.
+RIVAL_SHARE = 0.1

@@ -112,6 +112,7 @@ class MultiwayModel(Model):
             outlier[rows] = unresolved | ~np.asarray(group.reliable)
             unexplained = counting.unexplained_variance(self.usual, residuals, self.validated)
             misfit[rows] = np.maximum(unexplained[:, None], self._inherited(leverage[rows])) * norm
+            misfit[rows] += group.misfit
             counts[rows] = group.factors[0].shape[2]
             spread[rows] = np.sqrt(residuals.rss / residuals.dof)[:, None]
         if not all(group.converged.all() for group in groups):

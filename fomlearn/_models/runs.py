@@ -1,4 +1,4 @@
-"""The model of chromatographic runs, whose elution profiles may differ from run to run.
+"""The model of one window of chromatographic runs, whose elution profiles may differ.
 
 A score is the area under an elution profile. Those profiles come from an unconstrained projection
 on the resolved spectra, since constraints rectify noise and so lift blanks.
@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._interferents import counting, peaks
+from fomlearn._interferents import counting
 from fomlearn._interferents.counting import Residuals
+from fomlearn._interferents.peak_runs import PeakRun, TrilinearPeakRun
 from fomlearn._interferents.resolution import Resolved
-from fomlearn._interferents.runs import Run, Separation, TrilinearRun
+from fomlearn._interferents.runs import Separation
+from fomlearn._interferents.thresholds import NEAR_COPY
 from fomlearn._models.line import read_lines
 from fomlearn._models.multiway import MultiwayModel
 from fomlearn._records import Linearization
-from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line
-from fomlearn._solvers.runs import ambiguity, mcr
+from fomlearn._solvers.runs import ambiguity, baseline, mcr
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
@@ -30,11 +31,15 @@ class RunModel(MultiwayModel):
     spectra: Array
     #: For a detector that gives a matrix: the profiles in its two modes. Otherwise None.
     spectral_profiles: list[Array] | None
-    shapes: list[peaks.Peak]
+    shapes: list[Any]
     #: Of the standards' stacked elution profiles.
     inverse_gram: Array
     #: Whether non-negativity and unimodality bound the range of areas.
     ambiguity_rules: tuple[bool, bool]
+    #: The start and stop of the peaks, beside which the baseline shows. None if there is none.
+    peak_times: tuple[int, int] | None = None
+    #: The noise's covariance between channels, as `PeakRun` takes it.
+    colour: Array | None = None
 
     @property
     def slope(self) -> Array:
@@ -45,7 +50,7 @@ class RunModel(MultiwayModel):
         super().check_samples(X, first)
 
     def resolve(self, X: Array) -> list[Resolved]:
-        return [self._group(i, run, *self._separate(run)) for i, run in enumerate(X)]
+        return [self.group(i, run, *self.separate(run)) for i, run in enumerate(X)]
 
     def _read(self, group: Resolved) -> tuple[Array, ...]:
         return read_lines(self.lines, group.amounts[:, : len(self.lines)])
@@ -55,7 +60,9 @@ class RunModel(MultiwayModel):
         return linear.prediction, linear.outlier
 
     def linearize(self, X: Array) -> Linearization:
-        groups = self.resolve(X)
+        return self.linearized(X, self.resolve(X))
+
+    def linearized(self, X: Array, groups: list[Resolved]) -> Linearization:
         size = np.linalg.norm(self.spectra[:, : len(self.lines)], axis=0) / np.sqrt(X.shape[1])
         width = np.array([self._ambiguity(group).sum(axis=1) for group in groups])
         linear = self.assemble(X, groups, self._read)
@@ -68,53 +75,66 @@ class RunModel(MultiwayModel):
         return prediction - below, prediction + above
 
     def elution_profiles(self, X: Array) -> list[Array]:
-        return [self._separate(run)[0].profiles for run in X]
+        return [self.separate(run)[0].profiles for run in X]
 
-    def _separate(self, sample: Array) -> tuple[Separation, Residuals]:
-        (wanted, most), k = self.search.counts(), len(self.lines)
-        flat, most = unfolded(sample, self.measured), 0 if wanted == 0 else most
+    def without_baseline(self, sample: Array) -> tuple[Array, Array]:
+        """The window as (time, channel) less a first estimate of its baseline, and that estimate.
+
+        The areas hardly depend on it, since their weights cancel any straight line.
+        """
+        flat = unfolded(sample, self.measured)
+        if self.peak_times is None:
+            return flat, np.zeros(flat.shape)
+        line = baseline.through_flanks(flat, *self.peak_times)
+        return flat - line, line
+
+    def _run(self, flat: Array, most: int) -> PeakRun:
+        detrend = self.peak_times is not None
         if self.spectral_profiles is None:
-            run = Run(flat, self.spectra, most, self.shapes)
+            run = PeakRun(flat, self.spectra, most, detrend)
         else:
-            run = TrilinearRun(
-                flat, self.spectral_profiles, most, self.search.max_iter, self.search.tol
+            limits = self.search.max_iter, self.search.tol
+            run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, detrend)
+        run.shapes, run.n_analytes = self.shapes, len(self.gradient)
+        run.colour, run.inverse_gram = self.colour, self.inverse_gram
+        return run
+
+    def separate(self, sample: Array) -> tuple[Separation, Residuals]:
+        """Take as many interferents as leave no more than a standard would."""
+        wanted, most = self.search.counts()
+        flat = self.without_baseline(sample)[0]
+        run = self._run(flat, 0 if wanted == 0 else most)
+        explained = (
+            rank
+            for rank in range(run.most)
+            if counting.is_explained(self.usual, run.residuals(rank))
+        )
+        count = next(explained, run.most) if wanted is None else min(wanted, run.most)
+        found = run.separate(count)
+        if wanted is None and count:
+            size = np.linalg.norm(found.interferents[1], axis=0)
+            signal = np.linalg.norm(np.nan_to_num(flat), axis=1)
+            shares = counting.own_shares(
+                found.interferents[0] * size, np.where(run.times, signal, np.inf)
             )
-        run.inverse_gram = self.inverse_gram
+            found.interferents = [each[:, shares > NEAR_COPY] for each in found.interferents]
+        return found, run.residuals(count)
 
-        def cost(count: int, _: Array) -> Array:
-            energy, least = (tensor.energy(run.separate(r).gradient[:k]) for r in (count, 0))
-            return np.sqrt([np.mean(energy / least)])
-
-        if wanted is None:
-            counts = counting.count_interferents(
-                self.usual, 1, run.most, lambda r, _: run.residuals(r), cost
-            )
-            wanted = int(counts[0])
-        wanted = min(wanted, run.most)
-        return run.separate(wanted), run.residuals(wanted)
-
-    def _group(self, row: int, sample: Array, found: Separation, residuals: Residuals) -> Resolved:
+    def group(self, row: int, sample: Array, found: Separation, residuals: Residuals) -> Resolved:
         k, shape = len(self.lines), sample.shape
-        times: Any = ~np.isnan(unfolded(sample, self.measured)).all(axis=1)
-        noise = np.sqrt(tensor.energy(found.gradient) / len(sample) * residuals.variance)
-        # Noise that is correlated between channels is larger in a profile than white noise.
-        steps = np.diff(found.profiles, axis=0, prepend=found.profiles[:1])
-        noise = np.maximum(noise, np.median(np.abs(steps), axis=0))
-        whole = [
-            peaks.is_whole(peak, profile, times, std) and peaks.is_alone(peak, profile, std)
-            for peak, profile, std in zip(self.shapes[:k], found.profiles.T, noise)
-        ]
         gradient = found.gradient[:k] / self.slope[:, None, None]
         factors = found.interferents or [np.empty((size, 0)) for size in shape]
+        areas = found.profiles.sum(axis=0) if found.areas is None else found.areas
         return Resolved(
             np.array([row]),
-            found.profiles.sum(axis=0)[None],
+            areas[None],
             gradient.reshape(1, k, *shape),
             residuals,
             np.array([found.converged]),
             [factor[None] for factor in factors],
-            (found.reliable[:k] & whole)[None],
+            found.reliable[None, :k],
             found.profiles,
+            np.broadcast_to(found.misfit, areas.shape)[:k] / self.slope**2,
         )
 
     def _ambiguity(self, group: Resolved) -> Array:

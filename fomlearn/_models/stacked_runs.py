@@ -1,22 +1,19 @@
-"""Calibrate a run model: decompose the standards, stacked along time, in one of three ways."""
+"""Decompose one window of the standards, stacked along time, in one of three ways."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
 
-from fomlearn._errors.noise import squared_norm
 from fomlearn._interferents import counting, cp_selection, peaks, subspace
-from fomlearn._interferents.counting import Residuals, Usual
-from fomlearn._interferents.runs import Run
-from fomlearn._models.decomposition import Decomposer, Options, supported_count
-from fomlearn._models.multiway import new_search
-from fomlearn._models.runs import RunModel, check_length, unfolded
-from fomlearn._records import Calibration, Standards
+from fomlearn._interferents.thresholds import NEAR_COPY
+from fomlearn._models.decomposition import Decomposer, supported_count
+from fomlearn._models.runs import check_length
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
 from fomlearn._solvers.runs import mcr, parafac2
+from fomlearn._solvers.runs.baseline import beside, trend
 from fomlearn._typing import Array
 from fomlearn._validation import proportional_sets, warn
 from fomlearn.exceptions import ModelWarning
@@ -32,16 +29,55 @@ class Stack:
     lengths: Array
     rules: cp.Constraints
     n_background: int
+    #: Whether a local baseline has been taken off.
+    local: bool = False
 
     def split(self, profiles: Array) -> list[Array]:
         return np.split(profiles, np.cumsum(self.lengths)[:-1])
 
+    def apexes(self, profiles: Array) -> Array:
+        """The time of each component's apex in each standard, or NaN where it is too weak."""
+        runs = self.split(np.abs(profiles))
+        apexes = np.full((len(runs), profiles.shape[1]), np.nan)
+        for j in range(profiles.shape[1]):
+            for i in peaks.clear_runs([run[:, j] for run in runs], 0.0):
+                apexes[i, j] = runs[i][:, j].argmax()
+        return apexes
+
     def in_order(self, factors: list[Array]) -> list[Array]:
-        runs, summed = self.split(factors[0]), np.zeros((self.lengths.max(), factors[0].shape[1]))
-        for run in runs:
-            summed[: len(run)] += run
-        order = self.steps.order(np.array([run.sum(axis=0) for run in runs]), summed)
+        """Analytes first. Those from one stock go by their mean time over the standards."""
+        ranks = np.argsort(np.argsort(np.nanmean(self.apexes(factors[0]), axis=0)))
+        areas = np.array([run.sum(axis=0) for run in self.split(factors[0])])
+        order = self.steps.order(areas, np.eye(len(ranks))[:, ranks])
         return [factor[:, order] for factor in factors]
+
+    def in_doubt(self, profiles: Array) -> Array:
+        """Which analytes from one stock elute in no clear order, by a paired t test at 5%."""
+        Y, apexes = self.steps.standards.Y, self.apexes(profiles)
+        doubt = np.zeros(Y.shape[1], dtype=bool)
+        for members in proportional_sets(Y):
+            for a, b in pairwise(i for i in members if i not in self.steps.known()):
+                gaps = apexes[:, b] - apexes[:, a]
+                gaps = gaps[~np.isnan(gaps)]
+                if len(gaps) > 1 and gaps.min() <= 0:
+                    error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+                    doubt[[a, b]] |= gaps.mean() <= special.stdtrit(len(gaps) - 1, 0.95) * error
+        return doubt
+
+    def detrended(self, D: Array, degree: int = 1) -> Array:
+        """Each standard without the polynomial over time that fits it best."""
+        runs = self.split(D)
+        return np.concatenate([beside(run, trend(np.arange(len(run)), degree)) for run in runs])
+
+    def free_spectra(self, factors: list[Array]) -> Array:
+        """The spectra without constraints, and without what is left of a baseline.
+
+        Clipping at zero lifts a spectrum's tails, which with an interferent would bias areas.
+        """
+        D = self.D
+        if self.local and self.mask is None and not self.n_background:
+            D = self.detrended(D, 2)
+        return cp.alternate(D, self.mask, factors, None, 10, 1e-3).factors[1]
 
     def count_components(self) -> int:
         flat, shortest = self.D.reshape(len(self.D), -1), int(self.lengths.min())
@@ -50,7 +86,9 @@ class Stack:
         most = max(min(wanted or 12, shortest), fewest)
         if self.mask is not None:
             flat = subspace.complete(np.where(self.mask, self.D, np.nan).reshape(flat.shape), most)
-        values = tensor.leading_energies(flat, most + 2)
+        signal = np.linalg.norm(flat, axis=1)
+        curved = self.detrended(flat, 2) if self.local and not self.n_background else flat
+        values = tensor.leading_energies(curved, most + 2)
         above_noise = counting.count_above_noise(values, flat.shape)
         if wanted:
             exact = int(np.sum(values[: most + 1] > 1e-13 * values[0]))
@@ -59,7 +97,23 @@ class Stack:
         before_gap = counting.count_before_gap(values, flat.shape)
         clean = above_noise <= min(len(values) - 4, before_gap + 2)
         count = above_noise if clean else counting.count_compounds(values, flat.shape)
-        return int(np.clip(count, fewest, most))
+        count = int(np.clip(count, fewest, most))
+        axes = tensor.principal_axes(curved.T, count)[1]
+        return self._without_near_copies(flat @ axes, signal, fewest)
+
+    def _without_near_copies(self, scores: Array, signal: Array, fewest: int) -> int:
+        """Drop the last factors if they only distort a large peak, and no analyte needs them."""
+        Y, count = self.steps.standards.Y, scores.shape[1]
+        areas = np.array([run.sum(axis=0) for run in self.split(scores)])
+        shares = counting.own_shares(scores, signal)
+        while count > fewest and shares[count - 1] < NEAR_COPY:
+            design = np.column_stack([areas[:, : count - 1], np.ones(len(Y))])
+            design = tensor.unit_columns(design)[0]
+            left = Y - design @ np.linalg.lstsq(design, Y)[0]
+            if np.any(np.linalg.norm(left, axis=0) > NEAR_COPY * np.linalg.norm(Y, axis=0)):
+                break
+            count -= 1
+        return count
 
 
 def by_mcr(stack: Stack, count: int, correspondence: bool) -> cp.Decomposition:
@@ -105,73 +159,7 @@ def by_parafac(stack: Stack, count: int) -> cp.Decomposition:
     return fits.constrain(fits.fit(count), stack.rules) if stack.rules else fits.fit(count)
 
 
-def fit_runs(
-    standards: Standards,
-    options: Options,
-    decompose: Callable[[Stack, int], cp.Decomposition],
-    n_background: int = 0,
-    ambiguity_rules: tuple[bool, bool] | None = None,
-) -> Calibration:
-    X, k, steps = standards.X, len(standards.analytes), Decomposer(standards, options)
-    lengths = np.array([len(run) for run in X])
-    shape = (int(np.median(lengths)), *standards.sample_shape[1:])
-    search = new_search(options, shape, runs=True)
-    stacked = np.concatenate(X) if isinstance(X, list) else X.reshape(-1, *shape[1:])
-    rules = cp.Constraints(steps.non_negative(), steps.unimodal(1), steps.known(), lengths)
-    stack = Stack(steps, *tensor.split_missing(stacked), lengths, rules, n_background)
-    found = steps.without_dead(decompose(stack, stack.count_components()))
-    attributes = steps.describe(found, tensor.total(stack.D))
-    factors, trilinear = stack.in_order(found.factors), len(shape) > 2
-    attributes["elution_profiles_"] = stack.split(factors[0])
-    attributes["profiles_"] = [tensor.unit_columns(factors[0])[0], *factors[1:]]
-    if trilinear:
-        spectra = tensor.khatri_rao(factors[1:])
-    else:  # clipping at zero lifts a spectrum's tails, which with an interferent would bias areas
-        spectra = cp.alternate(stack.D, stack.mask, factors, None, 10, 1e-3).factors[1]
-    measured = np.asarray(~np.isnan(stacked).all(axis=0))
-
-    profiles, residuals, grams = [], [], []
-    for sample in X:
-        run = Run(unfolded(sample, measured), spectra, 0)
-        profiles.append(run.separate(0).profiles)
-        residuals.append(run.residuals(0))
-        if np.isnan(sample).any():
-            grams.append(np.einsum("atc,btc->ab", *[run.separate(0).gradient] * 2))
-        else:
-            grams.append(len(sample) * run.dual @ run.dual.T)
-    summary = Residuals.joined(residuals)
-    usual, spread = Usual.of(summary), np.sqrt(summary.rss / summary.dof)
-    areas = np.array([profile.sum(axis=0) for profile in profiles])
-    mixing = np.eye(areas.shape[1])
-    if not trilinear:  # a trilinear solution has no rotation to undo
-        noise = usual.variance * np.diag(np.mean(grams, axis=0))
-        mixing = _cross_talk(areas, standards.Y, noise, steps.intercept)
-    spectra = spectra @ np.linalg.inv(mixing)
-    profiles = [profile @ mixing.T for profile in profiles]
-    shapes = [
-        peaks.describe_peak([profile[:, j] for profile in profiles], steps.intercept)
-        for j in range(len(mixing))
-    ]
-
-    dual = np.linalg.pinv(spectra * measured.reshape(-1, 1), rtol=1e-10)[:k]
-    dual = np.repeat(dual[:, None], shape[0], axis=1).reshape(k, *shape)
-    cost = np.einsum("ab,nbc,ac->na", mixing[:k], grams, mixing[:k]) / squared_norm(dual[None])
-    lines = steps.fit_lines(
-        areas @ mixing.T, cost, spread, np.count_nonzero(mixing[:k], axis=1) - 1
-    )
-    model = RunModel(
-        *(search, usual, lines.validated, (dual.T / lines.slope).T, measured),
-        lines.lines,
-        spectra,
-        factors[1:] if trilinear else None,
-        shapes,
-        tensor.inverse_gram(np.concatenate(profiles)),
-        ambiguity_rules or (all(rules.non_negative), rules.unimodal[0]),
-    )
-    return steps.calibration(model, lines, attributes)
-
-
-def _cross_talk(areas: Array, Y: Array, noise: Array, centre: bool) -> Array:
+def cross_talk(areas: Array, Y: Array, noise: Array, centre: bool) -> Array:
     """The mixtures of components' areas that are free of the other compounds.
 
     Constraints leave some rotation open, so an analyte's area can hold a little of another

@@ -1,0 +1,107 @@
+"""Resolve the window of one run into peaks, a baseline and interferents."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fomlearn._interferents import peaks, thresholds
+from fomlearn._interferents.peaks import Mixed, Split, StandardPeak
+from fomlearn._interferents.runs import Run, Separation, TrilinearRun, selective_dual
+from fomlearn._solvers.runs import baseline
+from fomlearn._typing import Array
+
+
+class PeakRun(Run):
+    """A run in which the peaks' shapes tell the known compounds from the interferents."""
+
+    shapes: list[StandardPeak]
+    n_analytes: int
+    #: Rows whose cross-product is the noise's covariance between channels, relative to the
+    #: residual variance. None stands for white noise.
+    colour: Array | None = None
+
+    def _covariance(self, rows: Array) -> Array:
+        """Of the noise along these rows, per unit of residual variance."""
+        if self.colour is not None:
+            rows = rows @ self.colour[:, self.channels].T
+        return rows @ rows.T
+
+    def _mixed(self, D: Array, profile: Array, dual: Array, axes: Array, noise: float) -> Mixed:
+        covariance = (noise + 1e-100) * self._covariance(np.vstack([dual, axes.T]))
+        gain = float(np.linalg.norm(dual))
+        return Mixed(profile, D @ axes, covariance, np.linalg.norm(D, axis=1), gain, self.times)
+
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        parts, duals = zip(*(self._compound(j, D, axes, noise) for j in range(len(self.dual))))
+        spectra = np.zeros((len(self.channels), axes.shape[1]))
+        spectra[self.channels] = axes + self.spectra @ np.array([part.mixture for part in parts])
+        gradient = np.array([np.outer(part.weights, dual) for part, dual in zip(parts, duals)])
+        found = Separation(np.empty(0), gradient, [D @ axes, spectra], np.empty(0))
+        return self._with_parts(found, list(parts), np.array(duals))
+
+    def _with_parts(self, found: Separation, parts: list[Split], duals: Array) -> Separation:
+        return replace(
+            found,
+            profiles=np.transpose([part.profile for part in parts]),
+            reliable=np.array([part.whole and part.distinct for part in parts]),
+            areas=np.array([part.area for part in parts]),
+            misfit=np.array([part.hidden + part.misfit for part in parts]),
+            colour=np.diag(self._covariance(duals)) / np.maximum(np.vecdot(duals, duals), 1e-300),
+            baselines=np.transpose([part.baseline for part in parts]),
+            located=np.array([part.located for part in parts]),
+        )
+
+    def _compound(self, j: int, D: Array, axes: Array, noise: float) -> tuple[Split, Array]:
+        """One compound's peak, and the row that takes it from the channels."""
+        peak, dual = self.shapes[j], self.dual[j]
+        mixed = self._mixed(D, D @ dual, dual, axes, noise)
+        if not dual.any() or (j >= self.n_analytes and not axes.size):
+            profile, ones = mixed.profile, np.ones(len(D))
+            return Split(profile, 0 * ones, ones, np.zeros(axes.shape[1]), profile.sum(), 0), dual
+        part = peaks.split(peak, mixed)
+        n_summed = np.diff(peak.usual)[0] if peak.local else len(D)
+        costly = part.weights @ part.weights > thresholds.COSTLY_OVERLAP**2 * n_summed
+        if not axes.size or (part.distinct and not costly):
+            return part, dual - axes @ part.mixture
+        direct = selective_dual(self.spectra, j, axes, mixed.others, noise)
+        if direct is not None:
+            alone = peaks.split(peak, self._mixed(D, D @ direct, direct, axes[:, :0], noise))
+            mixture = np.linalg.lstsq(mixed.others, mixed.profile - D @ direct)[0]
+            return replace(alone, mixture=mixture), direct
+        if not part.located:
+            most = self._most_area(j, D, noise)
+            if (most / 2) ** 2 < part.noise + part.hidden + part.misfit:
+                # Nothing shows beside the neighbour, and at most this much can hide under it.
+                part = peaks.split(peak, mixed, elsewhere=True)
+                part = replace(part, misfit=part.misfit + (most / 2) ** 2)
+        return part, dual - axes @ part.mixture
+
+    def _most_area(self, j: int, D: Array, noise: float) -> float:
+        """The largest area that leaves no channel negative, or infinity if that says little."""
+        spectrum, peak = self.spectra[:, j], self.shapes[j]
+        rows = D[slice(*peak.usual)]
+        if spectrum.min() < -thresholds.NEAR_COPY * spectrum.max() or not len(rows):
+            return np.inf
+        total, absorbs = rows.sum(axis=0), spectrum > thresholds.NEAR_COPY * spectrum.max()
+        # The allowance is for noise, and for the error of the baseline and of the spectra.
+        slack = thresholds.SURE * np.sqrt(noise * len(rows)) + thresholds.FOOT * total.max()
+        most = np.min((np.maximum(total[absorbs], 0) + slack) / spectrum[absorbs])
+        minor = most * np.linalg.norm(spectrum) < thresholds.MINOR_SHARE * np.linalg.norm(total)
+        return float(most) if minor else np.inf
+
+
+class TrilinearPeakRun(PeakRun, TrilinearRun):
+    """Trilinearity removes the interferents, and the peak's shape only the baseline."""
+
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        if not axes.size:
+            return replace(super()._split(D, axes, noise), interferents=[])
+        line = baseline.trend(np.arange(len(D)))[:, : self.trend.shape[1]]
+        weighted, profiles, duals = self._unmix(baseline.beside(D, line), axes, noise)
+        parts = [
+            peaks.split(peak, self._mixed(D, profile, dual, axes[:, :0], noise))
+            for peak, profile, dual in zip(self.shapes, profiles.T, duals)
+        ]
+        found = self._with_parts(weighted(np.array([p.weights for p in parts])), parts, duals)
+        # The straight line that was taken off first belongs to the baseline that is shown.
+        return replace(found, baselines=found.baselines + line @ line.T @ D @ duals.T)

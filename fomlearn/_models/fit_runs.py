@@ -1,0 +1,274 @@
+"""Calibrate a run model: find the windows, decompose each, and read the standards as samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, Protocol
+
+import numpy as np
+
+from fomlearn._errors.noise import squared_norm
+from fomlearn._interferents import thresholds
+from fomlearn._interferents.counting import Residuals, Usual
+from fomlearn._interferents.peaks import StandardPeak
+from fomlearn._interferents.runs import Run
+from fomlearn._interferents.windows import Stretch
+from fomlearn._models import decomposition
+from fomlearn._models.decomposition import Decomposer
+from fomlearn._models.multiway import new_search
+from fomlearn._models.run_windows import choose_windows
+from fomlearn._models.runs import RunModel, check_length, unfolded
+from fomlearn._models.stacked_runs import Stack, cross_talk
+from fomlearn._models.whole_runs import WholeRunModel, Window, check_window
+from fomlearn._records import Calibration, Standards
+from fomlearn._solvers import tensor
+from fomlearn._solvers.multilinear import cp
+from fomlearn._solvers.runs import baseline
+from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import AmbiguityWarning
+
+
+class Options(decomposition.Options, Protocol):
+    windows: Any
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """One window of the standards, as measured and stacked without its baseline."""
+
+    analytes: list[int]
+    times: slice
+    peak_times: tuple[int, int] | None
+    runs: list[Array]
+    stack: Stack
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """A window whose model still lacks its lines, and what that model reads in the standards."""
+
+    window: Window
+    found: cp.Decomposition
+    areas: Array
+    cost: Array
+    spread: Array
+    spent: Array
+
+
+def fit_runs(
+    standards: Standards,
+    options: Options,
+    decompose: Callable[[Stack, int], cp.Decomposition],
+    n_background: int = 0,
+    ambiguity_rules: tuple[bool, bool] | None = None,
+) -> Calibration:
+    steps, k = Decomposer(standards, options), len(standards.analytes)
+    lengths = np.array([len(run) for run in standards.X])
+    shape = (int(np.median(lengths)), *standards.sample_shape[1:])
+    search = new_search(options, shape, runs=True)
+    most = min(int(lengths.sum()), int(np.prod(shape[1:])))
+    wanted, fewest = steps.wanted_components(most, n_background)
+    check_length(int(lengths.min()), wanted or fewest, int(lengths.argmin()))
+    measured = np.any([~np.isnan(run).all(axis=0) for run in standards.X], axis=0)
+
+    cuts = [_cut(steps, *each, n_background) for each in choose_windows(steps, options.windows)]
+    parts, n_components = [], k
+    for cut in _with_counts(cuts, wanted):
+        part = _fit_window(cut, decompose, measured, ambiguity_rules)
+        extra = n_components + np.arange(part.areas.shape[1] - len(cut.analytes))
+        window = replace(part.window, components=np.append(cut.analytes, extra))
+        parts.append(replace(part, window=window))
+        n_components += len(extra)
+
+    order = np.argsort(np.concatenate([part.window.components for part in parts]))
+    analytes = np.argsort(np.concatenate([part.window.analytes for part in parts]))
+    lines = steps.fit_lines(
+        np.hstack([part.areas for part in parts])[:, order],
+        np.hstack([part.cost for part in parts])[:, analytes],
+        np.sqrt(np.mean([part.spread**2 for part in parts], axis=0)),
+        np.concatenate([part.spent for part in parts])[analytes],
+    )
+    windows, gradient, bounds = [], np.zeros((k, *shape)), np.empty((k, 2), dtype=int)
+    for window in (part.window for part in parts):
+        own = window.analytes
+        model = replace(
+            window.model,
+            validated=lines.validated,
+            gradient=(window.model.gradient.T / lines.slope[own]).T,
+            lines=[lines.lines[i] for i in own],
+        )
+        windows.append(replace(window, model=model))
+        gradient[own] = window.in_run(model.gradient, shape[0], 1)
+        bounds[own] = window.times.indices(lengths.max())[:2]
+    usual = max((window.model.usual for window in windows), key=lambda each: each.variance)
+    whole = WholeRunModel(search, usual, lines.validated, gradient, measured, windows)
+    attributes = _attributes(steps, cuts, parts, order) | {"windows_": standards.like_y(bounds)}
+    return steps.calibration(whole, lines, attributes)
+
+
+def _narrowed(steps: Decomposer, **changes: Any) -> Any:
+    return SimpleNamespace(**(vars(steps.options) | changes))
+
+
+def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_background: int) -> _Cut:
+    standards, analytes = steps.standards, list(peaks.analytes)
+    whole = bounds == (0, max(map(len, standards.X)))
+    times = slice(0, None) if whole else slice(*bounds)
+    for i, run in enumerate(standards.X):
+        check_window(run.reshape(len(run), -1), times, i)
+    runs = [run[times] for run in standards.X]
+    flat = [run.reshape(len(run), -1) for run in runs]
+    start, stop = max(peaks.start - bounds[0], 0), peaks.stop - bounds[0]
+    lines = [baseline.through_flanks(run, start, stop) for run in flat]
+    room = start + max(min(map(len, runs)) - stop, 0)
+    local = room >= max(peaks.width, 3) and (
+        not whole or (not n_background and _have_baseline(flat, lines))
+    )
+    if local and not n_background:
+        flat = [run - line for run, line in zip(flat, lines)]
+
+    known = steps.known()
+    spectra = (
+        np.asarray(steps.options.known_spectra, dtype=float, ndmin=2)[analytes] if known else None
+    )
+    own = replace(
+        standards, X=runs, Y=standards.Y[:, analytes], analytes=standards.analytes[analytes]
+    )
+    steps = Decomposer(own, _narrowed(steps, known_spectra=spectra))
+    lengths = np.array([len(run) for run in runs])
+    rules = cp.Constraints(steps.non_negative(), steps.unimodal(1), steps.known(), lengths)
+    stacked = np.concatenate(flat).reshape(-1, *runs[0].shape[1:])
+    stack = Stack(steps, *tensor.split_missing(stacked), lengths, rules, n_background, local)
+    return _Cut(analytes, times, (start, stop) if local else None, runs, stack)
+
+
+def _have_baseline(runs: list[Array], lines: list[Array]) -> bool:
+    """Whether the baselines of cropped standards exceed their noise and a peak's far tail."""
+    noise = np.nanmedian(np.concatenate([np.diff(run, axis=0) for run in runs]) ** 2)
+    level = np.mean([np.mean(line**2) for line in lines])
+    tail = thresholds.FOOT**2 * max(np.nanmax(np.abs(run)) for run in runs)
+    return bool(level > max(noise, tail**2))
+
+
+def _with_counts(cuts: list[_Cut], wanted: int | None) -> list[_Cut]:
+    """Share a given number of components among the windows: the largest signals get the spare."""
+    if wanted is None or len(cuts) == 1:
+        return cuts
+    counts = np.array([len(cut.analytes) + cut.stack.n_background for cut in cuts])
+    sizes = [tensor.principal_axes(c.stack.D.reshape(len(c.stack.D), -1), 1)[0] for c in cuts]
+    while counts.sum() < wanted:
+        counts[np.argmax([each[n:].max(initial=0) for each, n in zip(sizes, counts)])] += 1
+    result = []
+    for cut, count in zip(cuts, counts):
+        options = _narrowed(cut.stack.steps, n_components=int(count))
+        stack = replace(cut.stack, steps=replace(cut.stack.steps, options=options))
+        result.append(replace(cut, stack=stack))
+    return result
+
+
+def _fit_window(
+    cut: _Cut,
+    decompose: Callable[[Stack, int], cp.Decomposition],
+    measured: Array,
+    ambiguity_rules: tuple[bool, bool] | None,
+) -> _Fitted:
+    stack, steps, k = cut.stack, cut.stack.steps, len(cut.analytes)
+    found = steps.without_dead(decompose(stack, stack.count_components()))
+    factors, trilinear = stack.in_order(found.factors), stack.D.ndim > 2
+    spectra = tensor.khatri_rao(factors[1:]) if trilinear else stack.free_spectra(factors)
+
+    cleaned = [unfolded(run, measured) for run in cut.runs]
+    if cut.peak_times is not None:
+        cleaned = [run - baseline.through_flanks(run, *cut.peak_times) for run in cleaned]
+    plain = [Run(run, spectra, 0, stack.local) for run in cleaned]
+    profiles = [run.separate(0).profiles for run in plain]
+    usual = Usual.of(Residuals.joined([run.residuals(0) for run in plain]))
+    noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)
+    mixing, length = np.eye(len(noise)), int(np.median(stack.lengths))
+    if not trilinear:  # a trilinear solution has no rotation to undo
+        summed = slice(None) if cut.peak_times is None else slice(*cut.peak_times)
+        areas = np.array([profile[summed].sum(axis=0) for profile in profiles])
+        mixing = cross_talk(areas, steps.standards.Y, noise * length, steps.intercept)
+    profiles = [profile @ mixing.T for profile in profiles]
+    shape = (length, *stack.D.shape[1:])
+    model = RunModel(
+        *(new_search(steps.options, shape, runs=True), usual, False, np.empty(k), measured, []),
+        spectra @ np.linalg.inv(mixing),
+        factors[1:] if trilinear else None,
+        [
+            StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.local)
+            for j, variance in enumerate(noise)
+        ],
+        tensor.inverse_gram(np.concatenate(profiles)),
+        ambiguity_rules or (all(stack.rules.non_negative), stack.rules.unimodal[0]),
+        cut.peak_times,
+        _colour(cleaned, spectra) if usual.structured else None,
+    )
+
+    # From here on the standards are test runs, so that `predict` gives them their own scores.
+    size = length if cut.times.stop is None else cut.times.stop - cut.times.start
+    blank = replace(model, search=replace(model.search, wanted=0)).separate(
+        np.zeros((size, *shape[1:]))
+    )[0]
+    model = replace(model, gradient=np.array(blank.gradient[:k]).reshape(k, size, *shape[1:]))
+    doubt = stack.in_doubt(factors[0])
+    window = Window(model, cut.times, np.arange(k), np.asarray(blank.colour)[:k], doubt)
+    scores, cost, spread = [], [], []
+    for run in cut.runs:
+        lacking = 0 if cut.times.stop is None else size - len(run)
+        padding = [(0, lacking)] + [(0, 0)] * (run.ndim - 1)
+        read, residuals = model.separate(np.pad(run, padding, constant_values=np.nan))
+        scores.append(read.areas)
+        cost.append(squared_norm(read.gradient[None, :k])[0] * np.asarray(read.colour)[:k])
+        spread.append(np.sqrt(residuals.rss[0] / residuals.dof[0]))
+    relative = np.array(cost) / (squared_norm(model.gradient[None]) * window.blank_colour)
+    _warn_of_doubt(steps.standards.analytes[doubt])
+    spent = np.count_nonzero(mixing[:k], axis=1) - 1
+    found = replace(found, factors=factors)
+    return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent)
+
+
+def _colour(runs: list[Array], spectra: Array) -> Array | None:
+    """Samples of the noise between channels: second differences over time, away from the peaks."""
+    rows = np.nan_to_num(np.concatenate([np.diff(run, 2, axis=0) for run in runs]))
+    level = np.concatenate([np.nansum(run[:-2] ** 2 + run[2:] ** 2, axis=1) for run in runs])
+    rows = rows[level <= np.median(level)] if len(rows) else rows
+    left = baseline.beside(rows.T, np.linalg.qr(spectra)[0])
+    variance = tensor.total(left) / max(len(spectra) - spectra.shape[1], 1)
+    if len(rows) < thresholds.SEEN or variance <= thresholds.ROUNDING * tensor.total(rows):
+        return None
+    return np.linalg.qr(rows, mode="r") / np.sqrt(variance)
+
+
+def _warn_of_doubt(names: Array) -> None:
+    if len(names):
+        warn(
+            f"The peaks of {', '.join(map(repr, map(str, names)))} change places from standard to "
+            "standard, so their order does not say which is which, and their results are flagged. "
+            "Pass known_spectra.",
+            AmbiguityWarning,
+        )
+
+
+def _attributes(
+    steps: Decomposer, cuts: list[_Cut], parts: list[_Fitted], order: Array
+) -> dict[str, Any]:
+    """The windows' decompositions as one, with elution profiles that are zero outside them."""
+    columns = []
+    for cut, part in zip(cuts, parts):
+        own = cut.stack.split(part.found.factors[0])
+        whole = [part.window.in_run(each, len(run)) for each, run in zip(own, steps.standards.X)]
+        columns.append([np.concatenate(whole), *part.found.factors[1:]])
+    factors = [np.hstack(mode)[:, order] for mode in zip(*columns)]
+    found = cp.Decomposition(
+        factors,
+        sum(part.found.rss for part in parts),
+        max(part.found.n_iter for part in parts),
+        all(part.found.converged for part in parts),
+    )
+    ends = np.cumsum([len(run) for run in steps.standards.X])[:-1]
+    return steps.describe(found, sum(tensor.total(cut.stack.D) for cut in cuts)) | {
+        "elution_profiles_": np.split(factors[0], ends),
+        "profiles_": [tensor.unit_columns(factors[0])[0], *factors[1:]],
+    }

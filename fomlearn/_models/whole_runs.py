@@ -1,0 +1,173 @@
+"""The model of whole chromatographic runs: a window for each group of peaks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from fomlearn._errors.noise import NoiseEstimate, squared_norm
+from fomlearn._interferents.resolution import Resolved
+from fomlearn._interferents.windows import has_moved_out
+from fomlearn._models.multiway import MultiwayModel
+from fomlearn._models.runs import RunModel, check_length, unfolded
+from fomlearn._records import Linearization
+from fomlearn._solvers.runs import mcr
+from fomlearn._storage import record
+from fomlearn._typing import Array
+
+_PER_ANALYTE = (
+    *("prediction", "leverage", "blank_leverage", "residual_std", "outlier", "n_interferents"),
+    *("unit_signal", "noise_factor", "misfit", "ambiguity"),
+)
+
+
+@record
+class Window:
+    model: RunModel
+    #: The time points. A window over the whole run has no stop, as test runs may be longer.
+    times: slice
+    #: Where its components stand among those of all windows. Its analytes come first.
+    components: Array
+    #: Per analyte: the noise in a blank relative to white noise, and whether the standards leave
+    #: open which component it is.
+    blank_colour: Array
+    in_doubt: Array
+
+    @property
+    def analytes(self) -> Array:
+        return self.components[: len(self.in_doubt)]
+
+    def cut(self, X: Array) -> Array:
+        """This window of some runs. Whatever a short run lacks of it is missing."""
+        if self.times.stop is None:
+            return X
+        part = np.full((len(X), self.times.stop - self.times.start, *X.shape[2:]), np.nan)
+        inside = X[:, self.times]
+        part[:, : inside.shape[1]] = inside
+        return part
+
+    def in_run(self, values: Array, length: int, axis: int = 0) -> Array:
+        """Values over this window's times, on the times of a whole run."""
+        values = np.moveaxis(values, axis, 0)
+        whole = np.zeros((length, *values.shape[1:]))
+        whole[self.times] = values[: len(whole[self.times])]
+        return np.moveaxis(whole, 0, axis)
+
+    def linearize(self, X: Array) -> Linearization:
+        part, model, k = self.cut(X), self.model, len(self.analytes)
+        separations = [model.separate(run) for run in part]
+        groups = [model.group(i, run, *separations[i]) for i, run in enumerate(part)]
+        linear = model.linearized(part, groups)
+        colour = np.array([np.asarray(found.colour)[:k] for found, _ in separations])
+        factor = squared_norm(linear.gradient) / squared_norm(model.gradient[None])
+        outlier = linear.outlier | self.in_doubt
+        for i, (found, _) in enumerate(separations if self.times.stop is not None else ()):
+            for j in np.flatnonzero(~np.asarray(found.located)[:k]):
+                where = self.times.start, self.times.stop, model.shapes[j].width
+                run = unfolded(X[i], model.measured)
+                outlier[i, j] |= has_moved_out(run, model.spectra[:, j], *where)
+        unit_signal = linear.unit_signal
+        if model.peak_times is not None:  # the selectivity is not to include the baseline's cost
+            blank, dual = squared_norm(model.gradient[None])[0], np.linalg.pinv(model.spectra)[:k]
+            size = np.linalg.norm(model.spectra[:, :k], axis=0) * np.linalg.norm(dual, axis=1)
+            unit_signal = size / np.sqrt(blank)
+        factor = factor * colour / self.blank_colour
+        return replace(linear, outlier=outlier, noise_factor=factor, unit_signal=unit_signal)
+
+
+@record
+class WholeRunModel(MultiwayModel):
+    windows: list[Window]
+
+    def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
+        windows = [replace(w, model=w.model.prepared(noise, parameters)) for w in self.windows]
+        return replace(self, windows=windows)
+
+    def check_samples(self, X: Array, first: int) -> None:
+        super().check_samples(X, first)
+        for window in self.windows:
+            check_length(X.shape[1], len(window.components), first)
+            for i, run in enumerate(X):
+                check_window(unfolded(run, self.measured), window.times, first + i)
+
+    def blanks(self, leverage: Array) -> Linearization:
+        misfit = np.empty(leverage.T.shape)
+        for window in self.windows:
+            misfit[:, window.analytes] = window.model.blanks(leverage[window.analytes]).misfit
+        return Linearization.of_blanks(self.gradient, leverage, misfit)
+
+    def _joined(self, parts: list[Any], n: int) -> Array:
+        """Per-analyte values of the windows, in the order of the analytes."""
+        blocks = [np.broadcast_to(p, (n, len(w.analytes))) for p, w in zip(parts, self.windows)]
+        order = np.argsort(np.concatenate([window.analytes for window in self.windows]))
+        return np.hstack(blocks)[:, order]
+
+    def linearize(self, X: Array) -> Linearization:
+        parts = [window.linearize(X) for window in self.windows]
+        gradient = np.zeros((len(X), len(self.gradient), *X.shape[1:]))
+        for window, part in zip(self.windows, parts):
+            length = X[:, window.times].shape[1]
+            gradient[:, window.analytes, window.times] = part.gradient[:, :, :length]
+        values: dict[str, Any] = {
+            name: self._joined([getattr(part, name) for part in parts], len(X))
+            for name in _PER_ANALYTE
+        }
+        return Linearization(gradient=gradient, **values)
+
+    def predict(self, X: Array) -> tuple[Array, Array | bool]:
+        parts = [window.linearize(X) for window in self.windows]
+        prediction = self._joined([part.prediction for part in parts], len(X))
+        return prediction, self._joined([part.outlier for part in parts], len(X))
+
+    def resolve(self, X: Array) -> list[Resolved]:
+        """Each run once per window, with the interferents' profiles on the whole run's times."""
+        return [
+            replace(group, factors=[w.in_run(group.factors[0], X.shape[1], 1), *group.factors[1:]])
+            for w in self.windows
+            for group in w.model.resolve(w.cut(X))
+        ]
+
+    def interferents(self, X: Array) -> list[list[Array]]:
+        found: list[list[list[Array]]] = [[] for _ in X]
+        for group in self.resolve(X):
+            found[group.rows[0]].append(mcr.recognisable([each[0] for each in group.factors]))
+        return [[np.hstack(mode) for mode in zip(*windows)] for windows in found]
+
+    def ambiguity_range(self, X: Array) -> tuple[Array, Array]:
+        lower, upper = zip(*(w.model.ambiguity_range(w.cut(X)) for w in self.windows))
+        return self._joined(list(lower), len(X)), self._joined(list(upper), len(X))
+
+    def elution_profiles(self, X: Array) -> list[Array]:
+        profiles = np.zeros((*X.shape[:2], sum(len(w.components) for w in self.windows)))
+        for window in self.windows:
+            own = np.array(window.model.elution_profiles(window.cut(X)))
+            profiles[..., window.components] = window.in_run(own, X.shape[1], 1)
+        return list(profiles)
+
+    def peak_traces(self, X: Array) -> list[list[Array]]:
+        """Per run and analyte, rows of time, signal, baseline and resolved peak in its window."""
+        traces: list[dict[int, Array]] = [{} for _ in X]
+        for window in self.windows:
+            time = np.arange(X.shape[1])[window.times]
+            for own, run in zip(traces, window.cut(X)):
+                found, flat = window.model.separate(run)[0], unfolded(run, self.measured)
+                line = window.model.without_baseline(run)[1]
+                for j, analyte in enumerate(window.analytes):
+                    spectrum = window.model.spectra[:, j]
+                    size = np.linalg.norm(spectrum)
+                    along = np.where(np.isnan(flat), line, flat) @ spectrum / size
+                    base = line @ spectrum / size + np.asarray(found.baselines)[:, j] * size
+                    rows = along, base, found.profiles[:, j] * size
+                    own[analyte] = np.array([time, *(row[: len(time)] for row in rows)])
+        return [[own[analyte] for analyte in sorted(own)] for own in traces]
+
+
+def check_window(run: Array, times: slice, number: int) -> None:
+    """``run`` is (time, channel). A straight baseline alone takes two time points."""
+    if times.stop is not None and np.sum(~np.isnan(run[times]).all(axis=1)) < 3:
+        raise ValueError(
+            f"Run {number} has {len(run)} time points, and hardly any measured between "
+            f"{times.start} and {times.stop}, where an analyte elutes. Pass whole runs, cropped "
+            "and sampled as the standards were."
+        )
