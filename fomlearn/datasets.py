@@ -22,7 +22,7 @@ from fomlearn._typing import Array
 from fomlearn._validation import check_count
 from fomlearn.sensitivity import multilinear_sensitivity
 
-__all__ = ["make_chromatograms", "make_multilinear", "make_spectra"]
+__all__ = ["make_chromatograms", "make_multilinear", "make_spectra", "make_whole_runs"]
 
 
 def make_spectra(
@@ -225,6 +225,89 @@ def make_chromatograms(
         elution_cal=elution_cal,
         elution_test=elution_test,
     )
+    return data
+
+
+def make_whole_runs(
+    shape: Sequence[int] = (600, 30),
+    n_cal: int = 12,
+    n_test: int = 6,
+    *,
+    n_components: int = 2,
+    n_interferents: int = 0,
+    shift: float = 1.0,
+    drift: float = 0.1,
+    noise: float = 0.001,
+    random_state: Any = None,
+) -> Bunch:
+    """Uncropped runs, with a drifting baseline, a solvent front and unrelated peaks.
+
+    Peaks have a height of 1 at unit concentration, a standard deviation of 2.5 time points and a
+    tail of 1.5, however long the run is. The calibrated ones are evenly spaced over the middle
+    third. Four unrelated peaks of random size, with the analyte's own spectrum in part, elute
+    before and after that.
+
+    Parameters
+    ----------
+    shape : sequence of int, default=(600, 30)
+        Time points, then the size of each spectral mode.
+    n_cal, n_test : int
+        Numbers of standards and test runs.
+    n_components : int, default=2
+        Calibrated compounds.
+    n_interferents : int, default=0
+        Further compounds in every test run. They elute 8 time points from the analyte, or a
+        multiple of that, on alternate sides.
+    shift : float, default=1.0
+        The standard deviation of a run's shift, in time points. Each peak has a further shift of
+        its own, a third as large.
+    drift : float, default=0.1
+        The size of the baseline. Its offset, slope and bend differ from run to run.
+    noise : float, default=0.001
+        The standard deviation of the white noise.
+    random_state : int, Generator or None
+
+    Returns
+    -------
+    Bunch
+        Also holds ``spectra`` (a matrix per spectral mode), and ``elution_cal`` and
+        ``elution_test`` of shape (runs, time points, n_components), at unit concentration.
+
+    Examples
+    --------
+    >>> make_whole_runs(random_state=0).X_cal.shape
+    (12, 600, 30)
+    """
+    total = _check_size(n_cal, n_test, shape, n_components, n_interferents)
+    if len(shape) < 2:
+        raise ValueError(f"shape needs a time and a spectral mode; got {shape}.")
+    rng, length = np.random.default_rng(random_state), shape[0]
+    spectra = [_bands(size, total, mode) for mode, size in enumerate(shape[1:])]
+    centres = length * (1 + (np.arange(n_components) + 0.5) / n_components) / 3
+    beside = np.arange(n_interferents)
+    centres = np.append(centres, centres[0] + 8 * (1 + beside // 2) * (-1) ** beside)
+    centres = np.append(centres, length * np.array([0.06, 0.2, 0.8, 0.9]))
+    # The unrelated peaks and the two solvents absorb where the analyte does.
+    unrelated = [
+        np.column_stack([s, (s[:, :1] + _gaussians(axis, np.linspace(0, 1, 6), 0.3)) / 2])
+        for s, axis in ((s, np.linspace(0, 1, len(s))) for s in spectra)
+    ]
+    peak, time = stats.exponnorm(1.5 / 2.5, scale=2.5).pdf, np.arange(length)[:, None]
+    bends = np.linspace(0, 1, length)[:, None] ** np.arange(3)
+
+    def runs(n: int, level: float) -> tuple[Array, Array, Array]:
+        moves = shift * (rng.normal(size=(n, 1, 1)) + rng.normal(size=(n, 1, len(centres))) / 3)
+        elution = peak(time - centres - moves) / peak(np.linspace(0, 2.5, 200)).max()
+        Y = rng.uniform(size=(n, n_components))
+        others = level * rng.uniform(0.5, 1, (n, n_interferents)), rng.uniform(0, 3, (n, 4))
+        baselines = drift * bends @ rng.normal([[1], [1], [0.3]], 0.1, (n, 3, 2))
+        profiles = np.concatenate([elution * np.hstack([Y, *others])[:, None], baselines], axis=2)
+        return tensor.compose([profiles, *unrelated]), Y, elution[..., :n_components]
+
+    (X_cal, Y_cal, elution_cal), (X_test, Y_test, elution_test) = runs(n_cal, 0), runs(n_test, 1)
+    data = _measure(rng, X_cal, X_test, Y_cal, Y_test, noise, 0.0)
+    known = [each[:, :n_components] for each in spectra]
+    data.update(spectra=known, elution_cal=elution_cal, elution_test=elution_test)
     return data
 
 

@@ -16,20 +16,24 @@ class PeakRun(Run):
 
     shapes: list[StandardPeak]
     n_analytes: int
-    #: Rows whose cross-product is the noise's covariance between channels, relative to the
-    #: residual variance. None stands for white noise.
+    #: Rows whose cross-product is the noise's covariance between channels. None stands for
+    #: white noise with the variance of the run's own residual.
     colour: Array | None = None
+    memory: float = 0.0
 
-    def _covariance(self, rows: Array) -> Array:
-        """Of the noise along these rows, per unit of residual variance."""
-        if self.colour is not None:
-            rows = rows @ self.colour[:, self.channels].T
+    def _covariance(self, rows: Array, noise: float = 1.0) -> Array:
+        """Of the noise along these rows. ``noise`` is the variance of white noise."""
+        if self.colour is None:
+            return (noise + 1e-100) * rows @ rows.T
+        rows = rows @ self.colour[:, self.channels].T
         return rows @ rows.T
 
     def _mixed(self, D: Array, profile: Array, dual: Array, axes: Array, noise: float) -> Mixed:
-        covariance = (noise + 1e-100) * self._covariance(np.vstack([dual, axes.T]))
+        covariance = self._covariance(np.vstack([dual, axes.T]), noise)
         gain = float(np.linalg.norm(dual))
-        return Mixed(profile, D @ axes, covariance, np.linalg.norm(D, axis=1), gain, self.times)
+        return Mixed(
+            profile, D @ axes, covariance, np.linalg.norm(D, axis=1), gain, self.times, self.memory
+        )
 
     def _split(self, D: Array, axes: Array, noise: float) -> Separation:
         parts, duals = zip(*(self._compound(j, D, axes, noise) for j in range(len(self.dual))))
@@ -40,13 +44,14 @@ class PeakRun(Run):
         return self._with_parts(found, list(parts), np.array(duals))
 
     def _with_parts(self, found: Separation, parts: list[Split], duals: Array) -> Separation:
+        colour = np.diag(self._covariance(duals)) / np.maximum(np.vecdot(duals, duals), 1e-300)
         return replace(
             found,
             profiles=np.transpose([part.profile for part in parts]),
             reliable=np.array([part.whole and part.distinct for part in parts]),
             areas=np.array([part.area for part in parts]),
             misfit=np.array([part.hidden + part.misfit for part in parts]),
-            colour=np.diag(self._covariance(duals)) / np.maximum(np.vecdot(duals, duals), 1e-300),
+            colour=colour * [part.slow for part in parts],
             baselines=np.transpose([part.baseline for part in parts]),
             located=np.array([part.located for part in parts]),
         )

@@ -8,7 +8,7 @@ and the baseline. The area is what remains, so it depends little on the peak's e
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import FOOT, NEAR_COPY, SEEN
@@ -30,19 +30,27 @@ class StandardPeak:
     width: float
     #: Whether a baseline is always taken off. Otherwise the area is the sum of the whole window.
     local: bool
+    #: The height of the lowest standard. Doubts far below it widen an interval, and flag nothing.
+    least: float
 
     @classmethod
-    def of(cls, profiles: list[Array], noise: float, local: bool) -> "StandardPeak":
-        """``noise`` is the variance of one point of a profile."""
+    def of(
+        cls, profiles: list[Array], noise: float, local: bool, lowest_share: float
+    ) -> "StandardPeak":
+        """``noise`` is the variance of one point of a profile.
+
+        ``lowest_share`` is the lowest concentration above zero, relative to the highest.
+        """
+        least = lowest_share * max(profile.max() for profile in profiles)
         profiles = [profiles[i] for i in clear_runs(profiles, noise)]
         shape, shifts = peak_shape.mean_shape(profiles)
-        width = float(np.diff(peak_shape.extent(shape, int(shape.argmax()), 0.5))[0])
+        width = peak_shape.half_width(shape, int(shape.argmax()))
         # The range of n runs misses a new one 2 times in n + 1, so it is widened by two gaps.
         margin = max(2 * np.ptp(shifts) / max(len(shifts) - 1, 1), NEAR_COPY * width)
         lowest, highest = shifts.min() - margin, shifts.max() + margin
         shifts = np.linspace(lowest, highest, 3 + int(8 * (highest - lowest) / width))
         places = np.transpose([peak_shape.moved(shape, len(shape), s)[:, 0] for s in shifts])
-        return cls(shape, places, shifts, width, local)
+        return cls(shape, places, shifts, width, local, float(least))
 
     def feet(self, lowest: float, highest: float) -> tuple[int, int]:
         """The start and stop of the times that the peak covers at shifts within these two."""
@@ -76,6 +84,17 @@ class Mixed:
     gain: float
     #: The times that were measured. The others are bridged by straight lines.
     measured: Array
+    #: The correlation of the noise between neighbouring times.
+    memory: float
+
+    def in_time(self, weights: Array) -> float:
+        """How many times more noise these weights over time collect than if it had no memory."""
+        lagged = signal.lfilter([1], [1, -self.memory], weights)
+        return (
+            float(2 * (weights @ lagged) / max(weights @ weights, 1e-300) - 1)
+            if weights.any()
+            else 1.0
+        )
 
 
 @dataclass(frozen=True)
@@ -93,22 +112,22 @@ class Split:
     #: Whether the run says where the peak is, and whether it holds all of it and no second one.
     located: bool = False
     whole: bool = True
-
-    @property
-    def distinct(self) -> bool:
-        """Whether the run tells the peak from the interferents."""
-        return self.hidden <= max(self.noise + self.misfit, (NEAR_COPY * self.area) ** 2)
+    #: Whether the run tells the peak from the interferents.
+    distinct: bool = True
+    #: The factor on the area's variance from the noise's memory.
+    slow: float = 1.0
 
 
 def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     """Split a mixed profile. ``elsewhere`` puts a weak peak where it overlaps the others least."""
     length, time = len(mixed.profile), np.arange(len(mixed.profile))
     places = peak.places[np.minimum(time, len(peak.shape) - 1)]
-    line = trend(time)
-    free = line if peak.local else line[:, :0]
+    # A bend in the baseline can be fitted only if there is baseline on both sides.
+    bent = min(peak.usual[0], length - peak.usual[1]) >= peak.width
+    free = trend(time, 1 + bent) if peak.local else np.empty((length, 0))
     columns, shift = _find(peak, mixed, free)
     if not peak.local and _shows_baseline(peak, mixed, places if columns is None else columns):
-        free = line
+        free = trend(time)
         columns, shift = _find(peak, mixed, free)
     start, stop = peak.feet(min(shift, peak.shifts[0]), max(shift, peak.shifts[-1]))
     summed = ((time >= start) & (time < stop)) | (not peak.local)
@@ -134,14 +153,17 @@ def _robust_variance(residual: Array) -> float:
 
 def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, float]:
     """The peak with its derivatives, and its shift. A weak peak gives None and no shift."""
-    profile, basis = mixed.profile, np.linalg.qr(np.column_stack([free, mixed.others]))[0]
+    profile, (basis, sizes) = mixed.profile, np.linalg.qr(np.column_stack([free, mixed.others]))
     if len(profile) <= basis.shape[1] + 3:
         return None, 0.0
-    shifts, gain = peak_shape.gains(peak.shape, profile, basis)
+    noisy = np.append(np.zeros(free.shape[1]), np.diag(mixed.noise)[1:]) * len(profile)
+    noisy = noisy / np.maximum(np.diag(sizes) ** 2 - noisy, noisy + 1e-300)
+    shifts, gain = peak_shape.gains(peak.shape, profile, basis, noisy)
     best = int(gain.argmax())
     at_best = beside(peak_shape.moved(peak.shape, len(profile), shifts[best])[:, :2], basis)
     left = beside(beside(profile, basis), np.linalg.qr(at_best)[0])
-    noise = max(_robust_variance(left), mixed.noise[0, 0])
+    slow = mixed.in_time(peak.shape)
+    noise = slow * max(_robust_variance(left), mixed.noise[0, 0])
     usual = (shifts >= peak.shifts[0] - peak.width / 2) & (
         shifts <= peak.shifts[-1] + peak.width / 2
     )
@@ -149,16 +171,18 @@ def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, 
     # A peak in its usual place is the analyte's, even if a larger one lies beside it.
     if np.max(gain * tops) > max(SEEN * noise, NEAR_COPY**2 * gain[best]):
         best = int(np.argmax(gain * tops))
-    inside = peak.shifts[0] - 1 <= shifts[best] <= peak.shifts[-1] + 1
-    if gain[best] <= noise * (thresholds.LOCATED if inside else SEEN):
+    if gain[best] <= (
+        thresholds.LOCATED * slow * mixed.noise[0, 0] if usual[best] else SEEN * noise
+    ):
         return None, 0.0
     columns, rss, shift = peak_shape.locate(peak.shape, profile, basis, shifts[best], 2)
     # What a large neighbour leaves in the profile is no reason to look for the analyte there.
     height = np.linalg.lstsq(np.column_stack([columns, basis]), profile)[0][0]
-    if not usual[best] and height < NEAR_COPY * mixed.signal[columns[:, 0].argmax()]:
+    least = NEAR_COPY * max(mixed.signal[columns[:, 0].argmax()], peak.least)
+    if not usual[best] and height < least:
         return None, 0.0
     wider, less, moved = peak_shape.locate(peak.shape, profile, basis, shift, 3)
-    stretched = rss - less > SEEN / 2 * max(mixed.noise[0, 0], less / len(profile))
+    stretched = rss - less > SEEN / 2 * slow * max(mixed.noise[0, 0], less / len(profile))
     return (wider, moved) if stretched else (columns, shift)
 
 
@@ -173,7 +197,8 @@ def _shows_baseline(peak: StandardPeak, mixed: Mixed, columns: Array) -> bool:
         fitted = each @ np.linalg.lstsq(each, mixed.profile, rcond=FOOT**2)[0]
         rss.append(np.sum((mixed.profile - fitted) ** 2))
     dof = max(length - design.shape[1] - 2, 1)
-    return bool(rss[0] - rss[1] > SEEN * max(mixed.noise[0, 0], rss[1] / dof))
+    noise = mixed.in_time(np.ones(length)) * max(mixed.noise[0, 0], rss[1] / dof)
+    return bool(rss[0] - rss[1] > SEEN * noise)
 
 
 def _unseen_share(peak: StandardPeak, shift: float, measured: Array) -> float:
@@ -217,7 +242,9 @@ class _Regression:
         # Beyond the summed times, the area is that of the fitted peak.
         taken = np.append(-(~self.summed * 1.0) @ columns, (self.summed * 1.0) @ self.free)
         usual_share = thresholds.HIDDEN_SHARE * mixed.gain
-        noise, excess, prior = mixed.noise[0, 0], np.zeros(len(fixed)), np.inf
+        noise, prior = mixed.noise[0, 0], np.inf
+        # At first the peak's shape is not trusted, so that the flanks set the baseline.
+        excess = self.in_peak * (FOOT * mixed.profile[self.in_peak].max(initial=0)) ** 2
         for last in (False, False, True):
             root = self.used / np.sqrt(noise + excess)
             on_fixed = np.linalg.pinv(fixed * root[:, None], rtol=1e-10) * root
@@ -230,26 +257,28 @@ class _Regression:
             noise = max(both @ mixed.noise @ both, _robust_variance(residual[self.used]))
             size = max(int(self.peak.width), 3)
             nearby = ndimage.uniform_filter1d(residual**2, size, mode="nearest")
-            excess = np.maximum(nearby - noise * (1 + thresholds.SURE * np.sqrt(2 / size)), 0)
-            if last or not (others.size or excess.any()):
-                break
-            prior = np.maximum(usual_share, np.abs(mixture))
+            doubt = thresholds.SURE * np.sqrt(2 / size) * mixed.in_time(np.ones(size))
+            excess = np.maximum(nearby - noise * (1 + doubt), 0)
+            if not last:
+                prior = np.maximum(usual_share, np.abs(mixture))
         weights = self.summed - taken @ on_fixed
         weights = weights - (weights @ others) @ on_others
         baseline, fitted = self.free @ amounts[n_peak:], columns @ amounts[:n_peak]
         # Such signal is smooth, so it is alike over about half a width.
         misfit = (weights - self.in_peak) ** 2 @ excess * max(self.peak.width / 2, 1)
-        second = residual > NEAR_COPY * np.maximum(mixed.signal, fitted.max())
+        second = residual > NEAR_COPY * np.maximum(mixed.signal, max(fitted.max(), self.peak.least))
         second &= residual > thresholds.SURE * np.sqrt(noise)
+        area, variance = weights @ mixed.profile, noise * mixed.in_time(weights) * weights @ weights
+        hidden = np.sum((weights @ others * prior) ** 2)
+        size = max(abs(area), self.peak.least * self.peak.shape.sum())
         return Split(
             np.where(self.used, cleaned - baseline, 0),
             baseline,
             weights,
             mixture,
-            float(weights @ mixed.profile),
-            float(noise * weights @ weights),
-            float(np.sum((weights @ others * prior) ** 2)),
-            float(misfit),
+            *map(float, (area, variance, hidden, misfit)),
+            slow=mixed.in_time(weights),
+            distinct=bool(hidden <= max(variance + misfit, (NEAR_COPY * size) ** 2)),
             whole=not np.any(second & self.summed & ~self.in_peak),
         )
 
@@ -276,6 +305,8 @@ class _Regression:
             apart(neighbours + (plain - neighbours) * sizes**2 / (sizes**2 + bias))
         )[0]
         left, sizes, turn = np.linalg.svd(basis.T @ own, full_matrices=False)
-        shown = basis @ (left * sizes * (sizes**2 > SEEN * np.vecdot(turn @ noise, turn))) @ turn
+        # Noise that has a memory is in the neighbouring times too.
+        chance = SEEN + 2 * self.mixed.memory * self.used.sum()
+        shown = basis @ (left * sizes * (sizes**2 > chance * np.vecdot(turn @ noise, turn))) @ turn
         stacked = np.vstack([shown, np.diag(np.ones(len(noise)) / prior)])
         return np.linalg.pinv(stacked, rtol=1e-12)[:, : len(shown)] * root

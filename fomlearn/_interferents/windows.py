@@ -98,7 +98,7 @@ def _follow(
     least = min(trial[0] for trial in trials)
     unexplained, at, heights = next(each for each in trials if each[0] <= 2 * least + FOOT**2)
     top = int(np.argmax(np.abs(y)))
-    width = int(np.diff(peak_shape.extent(above[top], at[top], heights[top] / 2))[0])
+    width = int(np.ceil(peak_shape.half_width(above[top], at[top])))
     # A standard says where the peak is only if the peak has about the height that it should.
     expected = heights[top] * y / y[top]
     clear = (np.abs(heights - expected) < expected / 2) & (expected > NEAR_COPY * heights[top])

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fomlearn._errors.noise import squared_norm
+from fomlearn._interferents import run_noise
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.counting import Residuals, Usual
 from fomlearn._interferents.peaks import StandardPeak
@@ -130,7 +131,7 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
 
     known = steps.known()
     spectra = (
-        np.asarray(steps.options.known_spectra, dtype=float, ndmin=2)[analytes] if known else None
+        np.array(steps.options.known_spectra, dtype=float, ndmin=2)[analytes] if known else None
     )
     own = replace(
         standards, X=runs, Y=standards.Y[:, analytes], analytes=standards.analytes[analytes]
@@ -192,18 +193,24 @@ def _fit_window(
         mixing = cross_talk(areas, steps.standards.Y, noise * length, steps.intercept)
     profiles = [profile @ mixing.T for profile in profiles]
     shape = (length, *stack.D.shape[1:])
+    lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
+    shapes = [
+        StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.local, lowest[j])
+        for j, variance in enumerate(noise)
+    ]
     model = RunModel(
         *(new_search(steps.options, shape, runs=True), usual, False, np.empty(k), measured, []),
         spectra @ np.linalg.inv(mixing),
         factors[1:] if trilinear else None,
-        [
-            StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.local)
-            for j, variance in enumerate(noise)
-        ],
+        shapes,
         tensor.inverse_gram(np.concatenate(profiles)),
         ambiguity_rules or (all(stack.rules.non_negative), stack.rules.unimodal[0]),
         cut.peak_times,
-        _colour(cleaned, spectra) if usual.structured else None,
+        *(
+            run_noise.describe(cleaned, [each.usual for each in shapes[:k]])
+            if usual.structured
+            else (None, 0.0)
+        ),
     )
 
     # From here on the standards are test runs, so that `predict` gives them their own scores.
@@ -227,18 +234,6 @@ def _fit_window(
     spent = np.count_nonzero(mixing[:k], axis=1) - 1
     found = replace(found, factors=factors)
     return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent)
-
-
-def _colour(runs: list[Array], spectra: Array) -> Array | None:
-    """Samples of the noise between channels: second differences over time, away from the peaks."""
-    rows = np.nan_to_num(np.concatenate([np.diff(run, 2, axis=0) for run in runs]))
-    level = np.concatenate([np.nansum(run[:-2] ** 2 + run[2:] ** 2, axis=1) for run in runs])
-    rows = rows[level <= np.median(level)] if len(rows) else rows
-    left = baseline.beside(rows.T, np.linalg.qr(spectra)[0])
-    variance = tensor.total(left) / max(len(spectra) - spectra.shape[1], 1)
-    if len(rows) < thresholds.SEEN or variance <= thresholds.ROUNDING * tensor.total(rows):
-        return None
-    return np.linalg.qr(rows, mode="r") / np.sqrt(variance)
 
 
 def _warn_of_doubt(names: Array) -> None:

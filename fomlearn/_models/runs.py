@@ -40,6 +40,8 @@ class RunModel(MultiwayModel):
     peak_times: tuple[int, int] | None = None
     #: The noise's covariance between channels, as `PeakRun` takes it.
     colour: Array | None = None
+    #: The correlation of the noise between neighbouring times.
+    memory: float = 0.0
 
     @property
     def slope(self) -> Array:
@@ -96,7 +98,7 @@ class RunModel(MultiwayModel):
             limits = self.search.max_iter, self.search.tol
             run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, detrend)
         run.shapes, run.n_analytes = self.shapes, len(self.gradient)
-        run.colour, run.inverse_gram = self.colour, self.inverse_gram
+        run.colour, run.memory, run.inverse_gram = self.colour, self.memory, self.inverse_gram
         return run
 
     def separate(self, sample: Array) -> tuple[Separation, Residuals]:
@@ -112,7 +114,7 @@ class RunModel(MultiwayModel):
         count = next(explained, run.most) if wanted is None else min(wanted, run.most)
         found = run.separate(count)
         if wanted is None and count:
-            size = np.linalg.norm(found.interferents[1], axis=0)
+            size = np.prod([np.linalg.norm(f, axis=0) for f in found.interferents[1:]], axis=0)
             signal = np.linalg.norm(np.nan_to_num(flat), axis=1)
             shares = counting.own_shares(
                 found.interferents[0] * size, np.where(run.times, signal, np.inf)

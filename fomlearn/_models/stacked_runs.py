@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from fomlearn._interferents import counting, cp_selection, peaks, subspace
-from fomlearn._interferents.thresholds import NEAR_COPY
+from fomlearn._interferents.thresholds import NEAR_COPY, SURE
 from fomlearn._models.decomposition import Decomposer, supported_count
 from fomlearn._models.runs import check_length
 from fomlearn._solvers import tensor
@@ -102,10 +102,13 @@ class Stack:
         return self._without_near_copies(flat @ axes, signal, fewest)
 
     def _without_near_copies(self, scores: Array, signal: Array, fewest: int) -> int:
-        """Drop the last factors if they only distort a large peak, and no analyte needs them."""
+        """Drop the last factors if they only distort a peak or have none, and no analyte needs them."""
         Y, count = self.steps.standards.Y, scores.shape[1]
         areas = np.array([run.sum(axis=0) for run in self.split(scores)])
         shares = counting.own_shares(scores, signal)
+        if self.local:  # the quietest quarter of normal noise lies within 0.32 standard deviations
+            noise = np.quantile(np.abs(scores), 0.25, axis=0) / 0.32
+            shares[np.abs(scores).max(axis=0) < 2 * SURE * noise] = 0
         while count > fewest and shares[count - 1] < NEAR_COPY:
             design = np.column_stack([areas[:, : count - 1], np.ones(len(Y))])
             design = tensor.unit_columns(design)[0]

@@ -18,10 +18,13 @@ def moved(shape: Array, length: int, shift: float, stretch: float = 1.0) -> Arra
     return np.column_stack([value, slope, slope * offset])
 
 
-def gains(shape: Array, profile: Array, others: Array) -> tuple[Array, Array]:
+def gains(
+    shape: Array, profile: Array, others: Array, noise: Array | float = 0.0
+) -> tuple[Array, Array]:
     """Every whole shift, and the energy that the peak explains there beside ``others``.
 
     ``others`` has orthonormal columns. At least half of the peak must lie within the profile.
+    ``noise`` is the share of each column's energy that is noise, and so explains too little.
     """
 
     def slide(values: Array, kernel: Array) -> Array:
@@ -29,7 +32,7 @@ def gains(shape: Array, profile: Array, others: Array) -> tuple[Array, Array]:
 
     inside = slide(np.ones(len(profile)), shape**2)
     own = inside - sum(slide(column, shape) ** 2 for column in others.T)
-    overlap = slide(profile - others @ (others.T @ profile), shape)
+    overlap = slide(profile - others @ (others.T @ profile * (1 + noise)), shape)
     gain = np.maximum(overlap, 0) ** 2 / np.maximum(own, 1e-9 * inside.max() + 1e-300)
     gain[inside < 0.5 * inside.max()] = 0
     return np.arange(len(gain)) - (len(shape) - 1), gain
@@ -78,6 +81,15 @@ def mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
         for profile, shift in zip(profiles, shifts)
     )
     return total / max(np.abs(total).max(), 1e-300), shifts
+
+
+def half_width(profile: Array, apex: int) -> float:
+    """The full width at half height, between points that are joined by straight lines."""
+    half = profile[apex] / 2
+    start, stop = extent(profile, apex, half)
+    ends = [(i, j) for i, j in ((start, start - 1), (stop - 1, stop)) if 0 <= j < len(profile)]
+    beyond = sum((profile[i] - half) / max(profile[i] - profile[j], 1e-300) for i, j in ends)
+    return max(float(stop - 1 - start + beyond), 1.0) if half > 0 else 1.0
 
 
 def extent(profile: Array, apex: int, level: float) -> tuple[int, int]:

@@ -1,0 +1,147 @@
+"""Uncropped runs with their baseline: measured ones, simulated ones, and the cost of length."""
+
+import time
+import tracemalloc
+import warnings
+from itertools import product
+
+import numpy as np
+from joblib import Parallel, delayed
+from scipy import signal
+
+import fomlearn
+from benchmarks.common import load, make_noise, publish
+from fomlearn import MCRALSCalibrator, datasets
+
+PAGE, STD = "chromatography.md", 0.001
+NOISES = ("white", "along channels", "along time")
+
+
+def noise(kind, rng, shape):
+    """Correlated noise is AR(1): 0.95 between neighbouring channels, or 0.7 between times."""
+    if kind == "along time":
+        white = rng.normal(0, STD * np.sqrt(1 - 0.7**2), shape)
+        return signal.lfilter([1], [1, -0.7], white, axis=1)
+    return make_noise("white" if kind == "white" else "AR(1)", STD)(rng, shape)
+
+
+def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **options):
+    """False positives, false negatives at each blank's own LOD, coverage and the share flagged.
+
+    Every calibration has new standards, baselines, shifts and test runs.
+    """
+    shape = (300, 6, 5) if name == "AugmentedPARAFACCalibrator" else (300, 20)
+    options = {"n_components": 1, "n_interferents": n_interferents, **options}
+    outcomes = []
+    for seed in range(n_calibrations):
+        d = datasets.make_whole_runs(shape, 12, n_draws, random_state=seed, **options)
+        rng, unit = np.random.default_rng([seed, 1]), d.elution_test[..., 0]
+        for spectrum in d.spectra:
+            unit = np.multiply.outer(unit, spectrum[:, 0])
+        blanks = d.X_test_true - (unit.T * d.y_test).T
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            X = d.X_cal_true + noise(kind, rng, d.X_cal.shape)
+            figures = getattr(fomlearn, name)().fit(X, d.y_cal).figures_of_merit
+            blank = figures(blanks + noise(kind, rng, blanks.shape))
+            at_lod = figures(blanks + (unit.T * blank.lod).T + noise(kind, rng, blanks.shape))
+            full = figures(d.X_test_true + noise(kind, rng, blanks.shape))
+        lower, upper = full.interval()
+        covered = (lower <= d.y_test) & (d.y_test <= upper)
+        flags = blank.outlier, blank.outlier | at_lod.outlier, full.outlier
+        outcomes.append([[blank.detected, ~at_lod.detected, covered], flags])
+    hits, flags = np.moveaxis(outcomes, 0, 2).reshape(2, 3, -1)
+    return (*(hit[~flag].mean() for hit, flag in zip(hits, flags)), flags.mean())
+
+
+def measured_results(data, step, together):
+    """Per analyte the error in percent; then coverage, the share flagged, and the seconds taken."""
+    X, Y = data["X"][:, ::step], data["Y"]
+    mixtures, standards = data["kind"] == "mixture", np.flatnonzero(data["kind"] == "standard")
+    fits = [(standards, slice(None))] if together else [(Y[:, j] > 0, [j]) for j in range(4)]
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = [
+            MCRALSCalibrator().fit(X[rows], Y[rows][:, j]).figures_of_merit(X[mixtures])
+            for rows, j in fits
+        ]
+    seconds, truth = time.perf_counter() - start, data["Y_estimated"][mixtures]
+    prediction, lower, upper, flagged = np.concatenate(
+        [[each.prediction, *each.interval(), each.outlier] for each in found], axis=2
+    )
+    error = 100 * np.sqrt(np.mean((prediction - truth) ** 2, axis=0)) / truth.mean(axis=0)
+    return error, np.mean((lower <= truth) & (truth <= upper)), flagged.mean(), seconds
+
+
+def held_out_errors(data, step=1):
+    """Each standard's error in percent, when the other standards are calibrated together."""
+    X, Y, standards = data["X"][:, ::step], data["Y"], np.flatnonzero(data["kind"] == "standard")
+    errors = []
+    for row in standards:
+        rest, j = standards[standards != row], Y[row].argmax()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = MCRALSCalibrator().fit(X[rest], Y[rest]).predict(X[[row]])
+        errors.append(100 * (found[0, j] / Y[row, j] - 1))
+    return np.array(errors)
+
+
+def true_zeros(data):
+    """Each analyte is calibrated alone, and sought in the blanks and the others' standards."""
+    X, Y, found = data["X"], data["Y"], []
+    for y in Y.T:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            figures = MCRALSCalibrator().fit(X[y > 0], y[y > 0]).figures_of_merit(X[y == 0])
+        found.append([figures.outlier, figures.detected & ~figures.outlier])
+    return np.hstack(found)
+
+
+def cost(length):
+    """Seconds and peak bytes to fit 12 runs and give the figures of 6."""
+    d, seconds = datasets.make_whole_runs((length, 30), random_state=0), np.inf
+    for trace in (False, False, False, True):
+        if trace:
+            tracemalloc.start()
+        start = time.perf_counter()
+        MCRALSCalibrator().fit(d.X_cal, d.Y_cal).figures_of_merit(d.X_test)
+        seconds = min(seconds, time.perf_counter() - start)
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return seconds, memory
+
+
+def main():
+    data, rows = load("hplc_whole_runs"), []
+    for step, together in product((1, 2, 4), (True, False)):
+        error, covered, flagged, seconds = measured_results(data, step, together)
+        held_out = f"{np.abs(held_out_errors(data, step)).max():.1f}%" if together else ""
+        errors = " / ".join(f"{each:.1f}" for each in error)
+        how = "together" if together else "each alone"
+        rows.append(
+            [step, how, errors, f"{covered:.0%}", f"{flagged:.0%}", held_out, f"{seconds:.1f} s"]
+        )
+    header = ["Every nth time", "Calibrated", "Errors, %", "Covered", "Flagged"]
+    publish(PAGE, "measured runs", [*header, "Worst held-out standard", "Time"], rows)
+
+    rows = []
+    for name, label in (("hplc_whole_runs", "separated"), ("hplc_aldehydes", "overlapping")):
+        flagged, detected = true_zeros(load(name))
+        rows.append([label, len(flagged), flagged.sum(), detected.sum()])
+    publish(PAGE, "true zeros", ["Peaks", "True zeros", "Flagged", "Detected"], rows)
+
+    cases = list(product(["MCRALSCalibrator"], (0, 1), NOISES))
+    cases += product(["PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"], (0, 1), NOISES[1:2])
+    rates = Parallel(n_jobs=-1)(delayed(simulated_rates)(*case, 60) for case in cases)
+    rows = [[*case, *(f"{each:.1%}" for each in found)] for case, found in zip(cases, rates)]
+    header = ["Estimator", "Interferents", "Noise", "False positives", "False negatives"]
+    publish(PAGE, "simulated runs", [*header, "Covered", "Flagged"], rows)
+
+    costs = {length: cost(length) for length in (600, 6000, 60000)}
+    rows = [[length, f"{t:.2f} s", f"{size / 1e6:.0f} MB"] for length, (t, size) in costs.items()]
+    publish(PAGE, "run length", ["Time points", "Time", "Peak memory"], rows)
+
+
+if __name__ == "__main__":
+    main()
