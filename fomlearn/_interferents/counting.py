@@ -100,8 +100,11 @@ class Usual:
     excess: float
 
     @classmethod
-    def of(cls, found: Residuals, leverage: Array | float = 0.0) -> "Usual":
-        white = found.edge * found.variance
+    def of(
+        cls, found: Residuals, leverage: Array | float = 0.0, spent: Array | float = 0.0
+    ) -> "Usual":
+        """The model took the share ``spent`` of each standard's noise, and so of its peak."""
+        white = found.edge * found.variance * (1 - spent)
         ratio = found.peak / (white + ROUNDING * found.energy + 1e-300)
         peak, top = found.peak / (1 - leverage) ** 2, found.energy.max()
         floor, growth = peak.mean(), 0.0

@@ -196,6 +196,26 @@ def shifted_mode(
     return None
 
 
+def mode_with_shifts(X: Array) -> int | None:
+    """As `shifted_mode`, for complete standards of which there is no PARAFAC model yet.
+
+    Shifts give one mode more profiles than there are compounds. Only then is PARAFAC tried.
+    """
+    if len(X) < 3:
+        return None
+    counts = []
+    for mode in range(1, X.ndim):
+        flat = tensor.unfold(X, mode, X.ndim)
+        values = tensor.leading_energies(flat, _MOST_AUTO + 2)
+        counts.append(counting.count_compounds(values, flat.shape))
+    if min(counts) == max(counts):
+        return None
+    fit = Candidates(X, None, np.random.default_rng(0), _SEARCH_ITERATIONS, _SEARCH_TOL).fit(
+        min(counts)
+    )
+    return shifted_mode(X, None, fit, structured=True)
+
+
 def _bilinear_variances(X: Array, fit: cp.Decomposition, mode: int) -> Array:
     """Residual variance with 1, 2, ... components once the standards are stacked along a mode."""
     rows = tensor.khatri_rao(tensor.others(fit.factors, 0, mode)).T

@@ -101,12 +101,12 @@ class TrilinearPeakRun(PeakRun, TrilinearRun):
     def _split(self, D: Array, axes: Array, noise: float) -> Separation:
         if not axes.size:
             return replace(super()._split(D, axes, noise), interferents=[])
-        line = baseline.trend(np.arange(len(D)))[:, : self.trend.shape[1]]
+        line = baseline.trend(np.arange(len(D)), self.shapes[0].n_terms)
         weighted, profiles, duals = self._unmix(baseline.beside(D, line), axes, noise)
         parts = [
             peaks.split(peak, self._mixed(D, profile, dual, axes[:, :0], noise))
             for peak, profile, dual in zip(self.shapes, profiles.T, duals)
         ]
         found = self._with_parts(weighted(np.array([p.weights for p in parts])), parts, duals)
-        # The straight line that was taken off first belongs to the baseline that is shown.
+        # The polynomial that was taken off first belongs to the baseline.
         return replace(found, baselines=found.baselines + line @ line.T @ D @ duals.T)

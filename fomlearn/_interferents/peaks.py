@@ -28,14 +28,14 @@ class StandardPeak:
     places: Array
     shifts: Array
     width: float
-    #: Whether a baseline is always taken off. Otherwise the area is the sum of the whole window.
-    local: bool
+    #: The terms of the polynomial baseline. With none, the area is the sum of the whole window.
+    n_terms: int
     #: The height of the lowest standard. Doubts far below it widen an interval, and flag nothing.
     least: float
 
     @classmethod
     def of(
-        cls, profiles: list[Array], noise: float, local: bool, lowest_share: float
+        cls, profiles: list[Array], noise: float, n_terms: int, lowest_share: float
     ) -> "StandardPeak":
         """``noise`` is the variance of one point of a profile.
 
@@ -50,7 +50,11 @@ class StandardPeak:
         lowest, highest = shifts.min() - margin, shifts.max() + margin
         shifts = np.linspace(lowest, highest, 3 + int(8 * (highest - lowest) / width))
         places = np.transpose([peak_shape.moved(shape, len(shape), s)[:, 0] for s in shifts])
-        return cls(shape, places, shifts, width, local, float(least))
+        return cls(shape, places, shifts, width, n_terms, float(least))
+
+    @property
+    def local(self) -> bool:
+        return self.n_terms > 0
 
     def feet(self, lowest: float, highest: float) -> tuple[int, int]:
         """The start and stop of the times that the peak covers at shifts within these two."""
@@ -122,21 +126,19 @@ def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     """Split a mixed profile. ``elsewhere`` puts a weak peak where it overlaps the others least."""
     length, time = len(mixed.profile), np.arange(len(mixed.profile))
     places = peak.places[np.minimum(time, len(peak.shape) - 1)]
-    # A bend in the baseline can be fitted only if there is baseline on both sides.
-    bent = min(peak.usual[0], length - peak.usual[1]) >= peak.width
-    free = trend(time, 1 + bent) if peak.local else np.empty((length, 0))
+    free = trend(time, peak.n_terms)
     columns, shift = _find(peak, mixed, free)
     if not peak.local and _shows_baseline(peak, mixed, places if columns is None else columns):
-        free = trend(time)
+        free = trend(time, 2)
         columns, shift = _find(peak, mixed, free)
-    start, stop = peak.feet(min(shift, peak.shifts[0]), max(shift, peak.shifts[-1]))
-    summed = ((time >= start) & (time < stop)) | (not peak.local)
-    flank = thresholds.FLANK_WIDTHS * peak.width
-    used = ((time >= start - flank) & (time < stop + flank)) | (not peak.local)
-    own = peak.feet(shift, shift) if columns is not None else peak.usual
-    regression = _Regression(mixed, free, summed, used, (time >= own[0]) & (time < own[1]), peak)
+    own = peak.usual if columns is None else peak.feet(shift, shift)
+    regression = _Regression.around(own, peak, mixed, free)
     if columns is not None:
-        found = replace(regression.solve(columns), located=True)
+        found = regression.solve(columns)
+        longer = _with_tails(found.profile, own, mixed)
+        if longer != own:
+            found = _Regression.around(longer, peak, mixed, free).solve(columns)
+        found = replace(found, located=True)
     elif elsewhere:
         apart = beside(places, np.linalg.qr(np.column_stack([free, mixed.others]))[0])
         found = regression.solve(places[:, [np.linalg.norm(apart, axis=0).argmax()]])
@@ -145,6 +147,20 @@ def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     unseen = _unseen_share(peak, shift, mixed.measured)
     whole = found.whole and unseen < NEAR_COPY
     return replace(found, misfit=found.misfit + (unseen * found.area) ** 2, whole=whole)
+
+
+def _with_tails(profile: Array, feet: tuple[int, int], mixed: Mixed) -> tuple[int, int]:
+    """The feet, moved outward for as long as this run's own peak is high and still falls."""
+    (start, stop), height = feet, profile[slice(*feet)].max(initial=0)
+    level = max(FOOT * height, thresholds.SURE * np.sqrt(mixed.noise[0, 0]))
+    if not start < stop <= len(profile):
+        return feet
+    while start > 0 and level < profile[start] > profile[start - 1]:
+        start -= 1
+    while stop < len(profile) and level < profile[stop - 1] > profile[stop]:
+        stop += 1
+    # The tail goes on below that level, for about as long again.
+    return max(2 * start - feet[0], 0), 2 * stop - feet[1]
 
 
 def _robust_variance(residual: Array) -> float:
@@ -192,7 +208,7 @@ def _shows_baseline(peak: StandardPeak, mixed: Mixed, columns: Array) -> bool:
     if start + max(length - stop, 0) < peak.width:  # too little of it is in the window to tell
         return False
     design, rss = np.column_stack([columns, mixed.others]), []
-    for each in (design, np.column_stack([design, trend(np.arange(length))])):
+    for each in (design, np.column_stack([design, trend(np.arange(length), 2)])):
         each = each / np.maximum(np.linalg.norm(each, axis=0), 1e-300)
         fitted = each @ np.linalg.lstsq(each, mixed.profile, rcond=FOOT**2)[0]
         rss.append(np.sum((mixed.profile - fitted) ** 2))
@@ -221,6 +237,17 @@ class _Regression:
     used: Array
     in_peak: Array
     peak: StandardPeak
+
+    @classmethod
+    def around(
+        cls, feet: tuple[int, int], peak: StandardPeak, mixed: Mixed, free: Array
+    ) -> "_Regression":
+        """The area is summed over these feet and the standards', and the fit takes flanks too."""
+        time, flank = np.arange(len(mixed.profile)), thresholds.FLANK_WIDTHS * peak.width
+        start, stop = min(feet[0], peak.usual[0]), max(feet[1], peak.usual[1])
+        summed = ((time >= start) & (time < stop)) | (not peak.local)
+        used = ((time >= start - flank) & (time < stop + flank)) | (not peak.local)
+        return cls(mixed, free, summed, used, (time >= feet[0]) & (time < feet[1]), peak)
 
     def solve_anywhere(self, places: Array) -> Split:
         """Choosing a weak peak's position would lift blanks, so it may be at any usual place.

@@ -49,18 +49,18 @@ def bridge(measured: Array) -> tuple[Array, Array, Array]:
 class Run:
     """``D`` is (time, channel), NaN where not measured, and ``spectra`` is (channel, n_known)."""
 
-    def __init__(self, D: Array, spectra: Array, most: int, detrend: bool = False):
+    def __init__(self, D: Array, spectra: Array, most: int, n_terms: int = 0):
         missing: Any = np.isnan(D)
         self.times, self.channels = ~missing.all(axis=1), ~missing.all(axis=0)
         self.D, self.mask = tensor.split_missing(
             D[np.ix_(self.times, self.channels)] if missing.any() else D
         )
         self.spectra = spectra[self.channels]
-        #: A straight baseline of any spectrum is no part of the residual if ``detrend`` is set.
-        self.trend = baseline.trend(np.flatnonzero(self.times))[:, : 2 * detrend]
+        #: A baseline with ``n_terms`` terms and any spectrum is no part of the residual.
+        self.trend = baseline.trend(np.flatnonzero(self.times), n_terms)
         self.dual = np.linalg.pinv(self.spectra, rtol=1e-10)
         self.most = max(
-            min(most, len(self.D) - 2 - 2 * detrend, self.D.shape[1] - spectra.shape[1] - 1), 0
+            min(most, len(self.D) - 2 - n_terms, self.D.shape[1] - spectra.shape[1] - 1), 0
         )
         #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
         self.inverse_gram: Array | None = None
@@ -184,9 +184,9 @@ class TrilinearRun(Run):
         most: int,
         max_iter: int,
         tol: float,
-        detrend: bool = False,
+        n_terms: int = 0,
     ):
-        super().__init__(D, tensor.khatri_rao(profiles), most, detrend)
+        super().__init__(D, tensor.khatri_rao(profiles), most, n_terms)
         self.profiles, self.max_iter, self.tol = profiles, max_iter, tol
 
     def _split(self, D: Array, axes: Array, noise: float) -> Separation:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from fomlearn._interferents import counting, thresholds
 from fomlearn._interferents.cp_selection import Candidates
@@ -10,6 +11,9 @@ from fomlearn._interferents.resolution import Search
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
 from fomlearn._typing import Array
+
+# PARAFAC also fits a background only if more standards than this are left over.
+_FEW_SPARE = 2
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,21 @@ def signal_basis(
         spent = leverage = np.zeros(n)
     _, sizes, basis = np.linalg.svd(signals.reshape(len(signals), -1), full_matrices=False)
     return Basis(basis[:count], sizes[:count], spent, leverage, kept, spare - count)
+
+
+def needs_offset(centred: Array, mean: Array, count: int) -> bool:
+    """Whether the standards are to be centred before ``count`` components model their signals.
+
+    With few standards the mean takes up their misfit, which is then extrapolated to every blank.
+    So it is used only if they show a background that they share.
+    """
+    spare = len(centred) - 1 - count
+    if not 0 < spare <= _FEW_SPARE:
+        return True
+    with_mean, without = (
+        tensor.principal_axes(each, 1)[0][count:].sum() for each in (centred, centred + mean)
+    )
+    return bool(without - with_mean > special.fdtri(1, spare, 0.95) * with_mean / spare)
 
 
 def signal_rank(centred: Array, centre: bool) -> tuple[int, int]:

@@ -156,8 +156,13 @@ def share_out(X: Array, found: list[Candidate], analytes: list[int]) -> list[Str
     ]
 
 
-def has_moved_out(run: Array, spectrum: Array, start: int, stop: int, width: float) -> bool:
-    """Whether a peak with this very spectrum lies within a window's length of the window."""
+def has_moved_out(
+    run: Array, spectrum: Array, start: int, stop: int, width: float, taken: list[slice]
+) -> bool:
+    """Whether a peak with this very spectrum lies within a window's length of the window.
+
+    The ``taken`` times belong to the analytes' windows, and are not searched.
+    """
     first = max(2 * start - stop, 0)
     near, feet = aligned([run[first : 2 * stop - start]])[0], int(FOOT_WIDTHS * width)
     near = ndimage.uniform_filter1d(near, max(int(width / 2), 1), axis=0, mode="nearest")
@@ -168,4 +173,7 @@ def has_moved_out(run: Array, spectrum: Array, start: int, stop: int, width: flo
     differs = np.sum(rise**2, axis=1) - height**2
     seen = (height > 0) & (height**2 > thresholds.LOCATED * np.median(height**2))
     matches = differs - np.median(differs) < (NEAR_COPY * height) ** 2
-    return bool(np.any(seen & matches & ((time < start - first) | (time >= stop - first))))
+    free = np.ones(len(run), dtype=bool)
+    for times in taken:
+        free[times] = False
+    return bool(np.any(seen & matches & free[first + time]))

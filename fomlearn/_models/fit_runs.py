@@ -122,10 +122,12 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
     flat = [run.reshape(len(run), -1) for run in runs]
     start, stop = max(peaks.start - bounds[0], 0), peaks.stop - bounds[0]
     lines = [baseline.through_flanks(run, start, stop) for run in flat]
-    room = start + max(min(map(len, runs)) - stop, 0)
-    local = room >= max(peaks.width, 3) and (
+    room = start, max(min(map(len, runs)) - stop, 0)
+    local = sum(room) >= max(peaks.width, 3) and (
         not whole or (not n_background and _have_baseline(flat, lines))
     )
+    # A bend in the baseline can be fitted only if there is baseline on both sides.
+    n_terms = local * (3 if min(room) >= peaks.width else 2)
     if local and not n_background:
         flat = [run - line for run, line in zip(flat, lines)]
 
@@ -140,7 +142,7 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
     lengths = np.array([len(run) for run in runs])
     rules = cp.Constraints(steps.non_negative(), steps.unimodal(1), steps.known(), lengths)
     stacked = np.concatenate(flat).reshape(-1, *runs[0].shape[1:])
-    stack = Stack(steps, *tensor.split_missing(stacked), lengths, rules, n_background, local)
+    stack = Stack(steps, *tensor.split_missing(stacked), lengths, rules, n_background, n_terms)
     return _Cut(analytes, times, (start, stop) if local else None, runs, stack)
 
 
@@ -182,7 +184,7 @@ def _fit_window(
     cleaned = [unfolded(run, measured) for run in cut.runs]
     if cut.peak_times is not None:
         cleaned = [run - baseline.through_flanks(run, *cut.peak_times) for run in cleaned]
-    plain = [Run(run, spectra, 0, stack.local) for run in cleaned]
+    plain = [Run(run, spectra, 0, stack.n_terms) for run in cleaned]
     profiles = [run.separate(0).profiles for run in plain]
     usual = Usual.of(Residuals.joined([run.residuals(0) for run in plain]))
     noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)
@@ -195,7 +197,7 @@ def _fit_window(
     shape = (length, *stack.D.shape[1:])
     lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
     shapes = [
-        StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.local, lowest[j])
+        StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.n_terms, lowest[j])
         for j, variance in enumerate(noise)
     ]
     model = RunModel(

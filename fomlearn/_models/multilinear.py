@@ -67,7 +67,7 @@ class Signals:
                 residuals.append(problem.residual(fit).reshape(len(fit.rss), -1))
         summary, stacked = Residuals.joined(summaries), np.concatenate(amounts)
         summary.dof = np.maximum(summary.dof * (1 - spent), 1)
-        usual = Usual.of(summary, leverage)
+        usual = Usual.of(summary, leverage, spent)
         keep = usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT
         kept = np.concatenate(residuals) if keep else None
         completed = replace(self, residuals=kept, inverse_gram=tensor.inverse_gram(stacked))

@@ -9,7 +9,7 @@ import numpy as np
 from fomlearn._errors.folds import make_folds
 from fomlearn._errors.held_out import effective_variance
 from fomlearn._errors.noise import squared_norm
-from fomlearn._interferents import subspace
+from fomlearn._interferents import cp_selection, subspace
 from fomlearn._interferents.resolution import Resolved
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
@@ -21,6 +21,8 @@ from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
 from fomlearn._storage import record
 from fomlearn._typing import Array
+from fomlearn._validation import warn
+from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
 _TOLERABLE_BIAS = 0.1
@@ -118,15 +120,22 @@ def fit_multiway_pls(
 
     counts = [each.count for each in regressions]
     found = subspace.signal_basis(X, centred, measured, groups, centre, max(counts), search)
+    offset, spare = mean, found.spare
+    if centre and not subspace.needs_offset(centred, mean, len(found.basis)):
+        whole = subspace.signal_basis(
+            X, centred + mean, measured, groups, False, max(counts), search
+        )
+        if len(whole.basis) == len(found.basis):
+            found, offset = whole, mean @ whole.basis.T @ whole.basis
     amounts, on_basis = centred @ found.basis.T, np.zeros(len(counts), dtype=bool)
-    if not wanted and search.wanted != 0 and found.spare >= 2:
+    if not wanted and search.wanted != 0 and spare >= 2:
         on_basis = _mend_underfits(regressions, centred, Y, found.basis, centre)
     basis_scores = [np.linalg.lstsq(amounts, centred @ each.rotations)[0] for each in regressions]
     readout = np.array([b @ each.y_loadings for b, each in zip(basis_scores, regressions)])
-    spanning = np.vstack([found.basis * found.sizes[:, None], mean * np.sqrt(n)]).reshape(
+    spanning = np.vstack([found.basis * found.sizes[:, None], offset * np.sqrt(n)]).reshape(
         -1, *shape
     )
-    spaces, offset = subspace.mode_spaces(spanning, len(found.basis)), mean.reshape(shape)
+    spaces, offset = subspace.mode_spaces(spanning, len(found.basis)), offset.reshape(shape)
     signals = Signals(
         found.basis.reshape(-1, *shape),
         spaces,
@@ -135,6 +144,7 @@ def fit_multiway_pls(
         readout,
     )
     signals, usual, _, cost, spread = signals.fit_standards(X, search, found.spent, found.leverage)
+    _warn_of_shifts(np.where(measured, centred + mean, 0).reshape(X.shape))
     fitted = amounts @ readout.T + [each.y_mean for each in regressions] - Y
     noise_share = found.noise_kept * usual.variance / np.maximum(found.sizes, 1e-150) ** 2
     signals = replace(signals, errors=fitted, noise_share=noise_share if validated else None)
@@ -184,6 +194,18 @@ def fit_multiway_pls(
         residual_dof=usual.dof,
         resolved_errors=resolved,
     )
+
+
+def _warn_of_shifts(X: Array) -> None:
+    mode = cp_selection.mode_with_shifts(X)
+    if mode is not None:
+        better = "MCRALSCalibrator" if X.ndim == 3 else "AugmentedPARAFACCalibrator"
+        warn(
+            f"Profiles along mode {mode} change from standard to standard, as when retention "
+            "times shift. A test sample whose peak lies elsewhere will be wrong, or its analyte "
+            f"taken for an interferent. Use {better}, with that mode first.",
+            ModelWarning,
+        )
 
 
 def _mend_underfits(

@@ -91,12 +91,12 @@ class RunModel(MultiwayModel):
         return flat - line, line
 
     def _run(self, flat: Array, most: int) -> PeakRun:
-        detrend = self.peak_times is not None
+        n_terms = self.shapes[0].n_terms
         if self.spectral_profiles is None:
-            run = PeakRun(flat, self.spectra, most, detrend)
+            run = PeakRun(flat, self.spectra, most, n_terms)
         else:
             limits = self.search.max_iter, self.search.tol
-            run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, detrend)
+            run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, n_terms)
         run.shapes, run.n_analytes = self.shapes, len(self.gradient)
         run.colour, run.memory, run.inverse_gram = self.colour, self.memory, self.inverse_gram
         return run

@@ -29,8 +29,8 @@ class Stack:
     lengths: Array
     rules: cp.Constraints
     n_background: int
-    #: Whether a local baseline has been taken off.
-    local: bool = False
+    #: The terms of the local baseline, if there is one.
+    n_terms: int = 0
 
     def split(self, profiles: Array) -> list[Array]:
         return np.split(profiles, np.cumsum(self.lengths)[:-1])
@@ -64,19 +64,17 @@ class Stack:
                     doubt[[a, b]] |= gaps.mean() <= special.stdtrit(len(gaps) - 1, 0.95) * error
         return doubt
 
-    def detrended(self, D: Array, degree: int = 1) -> Array:
-        """Each standard without the polynomial over time that fits it best."""
-        runs = self.split(D)
-        return np.concatenate([beside(run, trend(np.arange(len(run)), degree)) for run in runs])
+    def detrended(self, D: Array) -> Array:
+        """The standards without any baseline, unless a component is to have that."""
+        runs, n_terms = self.split(D), 0 if self.n_background else self.n_terms
+        return np.concatenate([beside(run, trend(np.arange(len(run)), n_terms)) for run in runs])
 
     def free_spectra(self, factors: list[Array]) -> Array:
         """The spectra without constraints, and without what is left of a baseline.
 
         Clipping at zero lifts a spectrum's tails, which with an interferent would bias areas.
         """
-        D = self.D
-        if self.local and self.mask is None and not self.n_background:
-            D = self.detrended(D, 2)
+        D = self.detrended(self.D) if self.mask is None else self.D
         return cp.alternate(D, self.mask, factors, None, 10, 1e-3).factors[1]
 
     def count_components(self) -> int:
@@ -87,7 +85,7 @@ class Stack:
         if self.mask is not None:
             flat = subspace.complete(np.where(self.mask, self.D, np.nan).reshape(flat.shape), most)
         signal = np.linalg.norm(flat, axis=1)
-        curved = self.detrended(flat, 2) if self.local and not self.n_background else flat
+        curved = self.detrended(flat)
         values = tensor.leading_energies(curved, most + 2)
         above_noise = counting.count_above_noise(values, flat.shape)
         if wanted:
@@ -106,7 +104,9 @@ class Stack:
         Y, count = self.steps.standards.Y, scores.shape[1]
         areas = np.array([run.sum(axis=0) for run in self.split(scores)])
         shares = counting.own_shares(scores, signal)
-        if self.local:  # the quietest quarter of normal noise lies within 0.32 standard deviations
+        if (
+            self.n_terms
+        ):  # the quietest quarter of normal noise lies within 0.32 standard deviations
             noise = np.quantile(np.abs(scores), 0.25, axis=0) / 0.32
             shares[np.abs(scores).max(axis=0) < 2 * SURE * noise] = 0
         while count > fewest and shares[count - 1] < NEAR_COPY:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fomlearn._errors.noise import NoiseEstimate, squared_norm
 from fomlearn._interferents.resolution import Resolved
-from fomlearn._interferents.windows import has_moved_out
+from fomlearn._interferents.windows import aligned, has_moved_out
 from fomlearn._models.multiway import MultiwayModel
 from fomlearn._models.runs import RunModel, check_length, unfolded
 from fomlearn._records import Linearization
@@ -54,7 +54,8 @@ class Window:
         whole[self.times] = values[: len(whole[self.times])]
         return np.moveaxis(whole, 0, axis)
 
-    def linearize(self, X: Array) -> Linearization:
+    def linearize(self, X: Array, taken: list[slice]) -> Linearization:
+        """``taken`` holds the times of all windows."""
         part, model, k = self.cut(X), self.model, len(self.analytes)
         separations = [model.separate(run) for run in part]
         groups = [model.group(i, run, *separations[i]) for i, run in enumerate(part)]
@@ -66,7 +67,7 @@ class Window:
             for j in np.flatnonzero(~np.asarray(found.located)[:k]):
                 where = self.times.start, self.times.stop, model.shapes[j].width
                 run = unfolded(X[i], model.measured)
-                outlier[i, j] |= has_moved_out(run, model.spectra[:, j], *where)
+                outlier[i, j] |= has_moved_out(run, model.spectra[:, j], *where, taken)
         unit_signal = linear.unit_signal
         if model.peak_times is not None:  # the selectivity is not to include the baseline's cost
             blank, dual = squared_norm(model.gradient[None])[0], np.linalg.pinv(model.spectra)[:k]
@@ -97,6 +98,10 @@ class WholeRunModel(MultiwayModel):
             misfit[:, window.analytes] = window.model.blanks(leverage[window.analytes]).misfit
         return Linearization.of_blanks(self.gradient, leverage, misfit)
 
+    def _parts(self, X: Array) -> list[Linearization]:
+        taken = [window.times for window in self.windows]
+        return [window.linearize(X, taken) for window in self.windows]
+
     def _joined(self, parts: list[Any], n: int) -> Array:
         """Per-analyte values of the windows, in the order of the analytes."""
         blocks = [np.broadcast_to(p, (n, len(w.analytes))) for p, w in zip(parts, self.windows)]
@@ -104,7 +109,7 @@ class WholeRunModel(MultiwayModel):
         return np.hstack(blocks)[:, order]
 
     def linearize(self, X: Array) -> Linearization:
-        parts = [window.linearize(X) for window in self.windows]
+        parts = self._parts(X)
         gradient = np.zeros((len(X), len(self.gradient), *X.shape[1:]))
         for window, part in zip(self.windows, parts):
             length = X[:, window.times].shape[1]
@@ -116,7 +121,7 @@ class WholeRunModel(MultiwayModel):
         return Linearization(gradient=gradient, **values)
 
     def predict(self, X: Array) -> tuple[Array, Array | bool]:
-        parts = [window.linearize(X) for window in self.windows]
+        parts = self._parts(X)
         prediction = self._joined([part.prediction for part in parts], len(X))
         return prediction, self._joined([part.outlier for part in parts], len(X))
 
@@ -145,22 +150,24 @@ class WholeRunModel(MultiwayModel):
             profiles[..., window.components] = window.in_run(own, X.shape[1], 1)
         return list(profiles)
 
-    def peak_traces(self, X: Array) -> list[list[Array]]:
-        """Per run and analyte, rows of time, signal, baseline and resolved peak in its window."""
-        traces: list[dict[int, Array]] = [{} for _ in X]
+    def peak_traces(self, X: Array) -> list[dict[int, tuple[slice, Array, Array, Array]]]:
+        """Per run and analyte: the window, the whole run's signal, the baseline and the peak.
+
+        All are projected on the analyte's spectrum, scaled to unit length.
+        """
+        traces: list[dict[int, tuple[slice, Array, Array, Array]]] = [{} for _ in X]
         for window in self.windows:
-            time = np.arange(X.shape[1])[window.times]
-            for own, run in zip(traces, window.cut(X)):
-                found, flat = window.model.separate(run)[0], unfolded(run, self.measured)
-                line = window.model.without_baseline(run)[1]
+            length, model = X[:, window.times].shape[1], window.model
+            for own, run, part in zip(traces, X, window.cut(X)):
+                found, line = model.separate(part)[0], model.without_baseline(part)[1]
+                flat = aligned([unfolded(run, self.measured)])[0]
                 for j, analyte in enumerate(window.analytes):
-                    spectrum = window.model.spectra[:, j]
-                    size = np.linalg.norm(spectrum)
-                    along = np.where(np.isnan(flat), line, flat) @ spectrum / size
-                    base = line @ spectrum / size + np.asarray(found.baselines)[:, j] * size
-                    rows = along, base, found.profiles[:, j] * size
-                    own[analyte] = np.array([time, *(row[: len(time)] for row in rows)])
-        return [[own[analyte] for analyte in sorted(own)] for own in traces]
+                    size = np.linalg.norm(model.spectra[:, j])
+                    unit = model.spectra[:, j] / size
+                    base = line @ unit + np.asarray(found.baselines)[:, j] * size
+                    peak = found.profiles[:, j] * size
+                    own[analyte] = window.times, flat @ unit, base[:length], peak[:length]
+        return traces
 
 
 def check_window(run: Array, times: slice, number: int) -> None:

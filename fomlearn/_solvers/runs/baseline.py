@@ -1,4 +1,4 @@
-"""Straight baselines under a stretch of a run."""
+"""Baselines under a stretch of a run."""
 
 import numpy as np
 
@@ -6,10 +6,12 @@ from fomlearn._solvers import tensor
 from fomlearn._typing import Array
 
 
-def trend(times: Array, degree: int = 1) -> Array:
-    """Orthonormal columns that span the polynomials of this degree."""
+def trend(times: Array, n_terms: int) -> Array:
+    """Orthonormal columns that span the polynomials with this many terms: 2 for a line."""
+    if not n_terms:
+        return np.empty((len(times), 0))
     scaled = (times - times.mean()) / max(np.ptp(times), 1)
-    return np.linalg.qr(np.vander(scaled, degree + 1, increasing=True))[0]
+    return np.linalg.qr(np.vander(scaled, n_terms, increasing=True))[0]
 
 
 def beside(values: Array, basis: Array) -> Array:
@@ -29,7 +31,7 @@ def through_flanks(D: Array, start: int, stop: int) -> Array:
     sides = [side for side in (times[times < start], times[times >= stop]) if side.size]
     if not sides:
         return np.zeros(D.shape)
-    design = trend(np.arange(len(D)), len(sides) - 1)
+    design = trend(np.arange(len(D)), len(sides))
     # Peaks point upward, so the search starts from the lowest points.
     distance, line = data.sum(axis=1) / np.maximum(mask.sum(axis=1), 1), data
     for _ in range(4):
