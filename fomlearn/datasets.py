@@ -300,7 +300,7 @@ def make_whole_runs(
         elution = peak(time - centres - moves) / peak(np.linspace(0, 2.5, 200)).max()
         Y = rng.uniform(size=(n, n_components))
         others = level * rng.uniform(0.5, 1, (n, n_interferents)), rng.uniform(0, 3, (n, 4))
-        baselines = drift * bends @ rng.normal([[1], [1], [0.3]], 0.1, (n, 3, 2))
+        baselines = drift * np.matmul(bends, rng.normal(np.c_[[1, 1, 0.3]], 0.1, (n, 3, 2)))
         profiles = np.concatenate([elution * np.hstack([Y, *others])[:, None], baselines], axis=2)
         return tensor.compose([profiles, *unrelated]), Y, elution[..., :n_components]
 

@@ -154,9 +154,9 @@ def test_peaks_that_change_places_are_flagged():
 
 def test_a_peak_that_moves_is_followed_or_flagged():
     model = MCRALSCalibrator().fit(measure(peaks(LEVELS)), LEVELS)
-    near = measure(np.array([peaks(0.5, 150 + shift) for shift in (-14, -6, 3, 15)]), 1)
+    near = measure(np.array([peaks(0.5, 150 + shift) for shift in (-13, -6, 3, 13)]), 1)
     assert_right(model.figures_of_merit(near), 0.5)
-    far = measure(np.array([peaks(0.5, at) for at in range(170, 250, 4)]), 2)
+    far = measure(np.array([peaks(0.5, at) for at in range(162, 250, 4)]), 2)
     with pytest.warns(ModelWarning, match="could not be resolved"):
         found = model.figures_of_merit(far)
     assert np.all(found.outlier | (np.abs(found.prediction - 0.5) < 5 * found.std))

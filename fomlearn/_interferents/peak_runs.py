@@ -29,6 +29,11 @@ class PeakRun(Run):
         return rows @ rows.T
 
     def _mixed(self, D: Array, profile: Array, dual: Array, axes: Array, noise: float) -> Mixed:
+        if D.shape[1] <= len(self.dual) + axes.shape[1] and len(D) > 2:
+            # No channel is left to show the noise, so it comes from differences over time.
+            noise = max(
+                noise, peaks.robust_variance(np.diff(profile, 2)) / 6 / (dual @ dual + 1e-300)
+            )
         covariance = self._covariance(np.vstack([dual, axes.T]), noise)
         gain = float(np.linalg.norm(dual))
         return Mixed(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 from fomlearn._interferents import thresholds
-from fomlearn._interferents.thresholds import FOOT, NEAR_COPY, SEEN
+from fomlearn._interferents.thresholds import FOOT, FOOT_WIDTHS, NEAR_COPY, SEEN
 from fomlearn._solvers.runs import peak_shape
 from fomlearn._solvers.runs.baseline import beside, trend
 from fomlearn._storage import record
@@ -124,13 +124,17 @@ class Split:
 
 def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     """Split a mixed profile. ``elsewhere`` puts a weak peak where it overlaps the others least."""
-    length, time = len(mixed.profile), np.arange(len(mixed.profile))
+    time = np.arange(len(mixed.profile))
     places = peak.places[np.minimum(time, len(peak.shape) - 1)]
     free = trend(time, peak.n_terms)
     columns, shift = _find(peak, mixed, free)
     if not peak.local and _shows_baseline(peak, mixed, places if columns is None else columns):
         free = trend(time, 2)
         columns, shift = _find(peak, mixed, free)
+    # A peak that has left the standards' places altogether could as well be an isomer's.
+    away = max(peak.shifts[0] - shift, shift - peak.shifts[-1]) > FOOT_WIDTHS * peak.width
+    if away:
+        columns, shift = None, 0.0
     own = peak.usual if columns is None else peak.feet(shift, shift)
     regression = _Regression.around(own, peak, mixed, free)
     if columns is not None:
@@ -145,7 +149,11 @@ def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     else:
         found = regression.solve_anywhere(places)
     unseen = _unseen_share(peak, shift, mixed.measured)
-    whole = found.whole and unseen < NEAR_COPY
+    # A clear area without a peak, or a negative one, comes from signal that is not understood.
+    clear = found.area**2 > thresholds.LOCATED * (found.noise + found.hidden)
+    stray = clear and abs(found.area) > NEAR_COPY * peak.least * peak.shape.sum()
+    stray = stray and (found.area < 0 or not found.located)
+    whole = found.whole and unseen < NEAR_COPY and not (away or stray)
     return replace(found, misfit=found.misfit + (unseen * found.area) ** 2, whole=whole)
 
 
@@ -163,7 +171,7 @@ def _with_tails(profile: Array, feet: tuple[int, int], mixed: Mixed) -> tuple[in
     return max(2 * start - feet[0], 0), 2 * stop - feet[1]
 
 
-def _robust_variance(residual: Array) -> float:
+def robust_variance(residual: Array) -> float:
     return float(np.median(residual**2) / 0.455)  # the median of chi-squared with one dof
 
 
@@ -179,7 +187,7 @@ def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, 
     at_best = beside(peak_shape.moved(peak.shape, len(profile), shifts[best])[:, :2], basis)
     left = beside(beside(profile, basis), np.linalg.qr(at_best)[0])
     slow = mixed.in_time(peak.shape)
-    noise = slow * max(_robust_variance(left), mixed.noise[0, 0])
+    noise = slow * max(robust_variance(left), mixed.noise[0, 0])
     usual = (shifts >= peak.shifts[0] - peak.width / 2) & (
         shifts <= peak.shifts[-1] + peak.width / 2
     )
@@ -272,6 +280,10 @@ class _Regression:
         noise, prior = mixed.noise[0, 0], np.inf
         # At first the peak's shape is not trusted, so that the flanks set the baseline.
         excess = self.in_peak * (FOOT * mixed.profile[self.in_peak].max(initial=0)) ** 2
+        if self.peak.local:  # a first baseline is off already, so what is left is another peak
+            design = np.column_stack([columns, others])
+            left = mixed.profile - design @ np.linalg.lstsq(design, mixed.profile)[0]
+            excess += self._excess(left, max(noise, robust_variance(left)))
         for last in (False, False, True):
             root = self.used / np.sqrt(noise + excess)
             on_fixed = np.linalg.pinv(fixed * root[:, None], rtol=1e-10) * root
@@ -281,11 +293,8 @@ class _Regression:
             amounts = on_fixed @ cleaned
             residual = cleaned - fixed @ amounts
             both = np.append(1, -mixture)
-            noise = max(both @ mixed.noise @ both, _robust_variance(residual[self.used]))
-            size = max(int(self.peak.width), 3)
-            nearby = ndimage.uniform_filter1d(residual**2, size, mode="nearest")
-            doubt = thresholds.SURE * np.sqrt(2 / size) * mixed.in_time(np.ones(size))
-            excess = np.maximum(nearby - noise * (1 + doubt), 0)
+            noise = max(both @ mixed.noise @ both, robust_variance(residual[self.used]))
+            excess = self._excess(residual, noise)
             if not last:
                 prior = np.maximum(usual_share, np.abs(mixture))
         weights = self.summed - taken @ on_fixed
@@ -303,11 +312,21 @@ class _Regression:
             baseline,
             weights,
             mixture,
-            *map(float, (area, variance, hidden, misfit)),
+            float(area),
+            float(variance),
+            float(hidden),
+            float(misfit),
             slow=mixed.in_time(weights),
             distinct=bool(hidden <= max(variance + misfit, (NEAR_COPY * size) ** 2)),
             whole=not np.any(second & self.summed & ~self.in_peak),
         )
+
+    def _excess(self, residual: Array, noise: float) -> Array:
+        """Per time, the variance within a width of it that is clearly more than noise."""
+        size = max(int(self.peak.width), 3)
+        nearby = ndimage.uniform_filter1d(residual**2, size, mode="nearest")
+        doubt = thresholds.SURE * np.sqrt(2 / size) * self.mixed.in_time(np.ones(size))
+        return np.maximum(nearby - noise * (1 + doubt), 0)
 
     def _shares(self, fixed: Array, on_fixed: Array, root: Array, prior: Array | float) -> Array:
         """The rows that give each interferent's share in the mixed profile.

@@ -138,7 +138,7 @@ class Run:
         return found
 
     def _split(self, D: Array, axes: Array, noise: float) -> Separation:
-        """``D`` is complete, and ``axes`` are the interferents' parts that no known spectrum has."""
+        """``D`` is complete, and ``axes`` span what the interferents add to the spectra."""
         gradient = np.broadcast_to(self.dual[:, None], (len(self.dual), *D.shape))
         return Separation(D @ self.dual.T, gradient, [], np.ones(len(self.dual), dtype=bool))
 

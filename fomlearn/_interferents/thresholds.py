@@ -58,6 +58,9 @@ COSTLY_OVERLAP = 3.0
 #: Under a coinciding neighbour the analyte is reported as not detected if it can make up at most
 #: this share of their signal. Beyond a half it could be the main compound, and is flagged.
 MINOR_SHARE = 0.5
+#: Peaks share a window only if each spectrum has this share to itself. Below it, an error of 1%
+#: in one spectrum can pass for 10% of another compound.
+LEAST_SELECTIVITY = 0.1
 #: A second peak that follows an analyte is reported if it has this share of the first one's size.
 #: That is twice what the impurities of a standard of 95% purity add up to.
 RIVAL_SHARE = 0.1

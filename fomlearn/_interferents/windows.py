@@ -1,6 +1,7 @@
 """Find where in a whole run each analyte elutes, from the standards alone."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage, signal
@@ -41,6 +42,12 @@ class Stretch:
     start: int
     stop: int
     width: int
+    #: The spectrum of each peak, where one was seen by itself.
+    spectra: tuple[Array, ...] = ()
+
+    @classmethod
+    def of(cls, analyte: int, peak: Candidate) -> "Stretch":
+        return cls((analyte,), peak.start, peak.stop, peak.width, (peak.spectrum,))
 
 
 def aligned(runs: list[Array]) -> Array:
@@ -93,7 +100,7 @@ def _follow(
         part = above[:, first : apex + reach + 1]
         heights = baseline.beside(part.max(axis=1), basis)
         norms = np.linalg.norm(heights) * np.linalg.norm(contrast)
-        r = max(heights @ contrast, 0) / max(norms, 1e-300)
+        r = max(float(heights @ contrast), 0) / max(float(norms), 1e-300)
         trials.append((max(1 - r**2, 0), first + part.argmax(axis=1), part.max(axis=1)))
     least = min(trial[0] for trial in trials)
     unexplained, at, heights = next(each for each in trials if each[0] <= 2 * least + FOOT**2)
@@ -120,9 +127,33 @@ def merged(stretches: list[Stretch], gap_widths: float = 2) -> list[Stretch]:
     return result
 
 
+def grouped(stretches: list[Stretch]) -> list[Stretch]:
+    """As `merged`, but peaks that are apart in time stay apart if their spectra are too alike."""
+    result = []
+    for whole in merged(stretches):
+        parts = [each for each in stretches if each.analytes[0] in whole.analytes]
+        parts.sort(key=lambda each: each.start + each.stop)
+        spectra = np.array([spectrum for each in parts for spectrum in each.spectra])
+        gaps = [(b.start - a.stop) / max(a.width, b.width) for a, b in pairwise(parts)]
+        # Each stretch reaches FOOT_WIDTHS past its apexes, so these are at least as far apart.
+        apart = len(spectra) == len(parts) and max(gaps, default=-np.inf) >= -FOOT_WIDTHS
+        if apart and _least_selectivity(spectra) < thresholds.LEAST_SELECTIVITY:
+            cut = int(np.argmax(gaps)) + 1
+            result += grouped(parts[:cut]) + grouped(parts[cut:])
+        else:
+            result.append(whole)
+    return result
+
+
+def _least_selectivity(spectra: Array) -> float:
+    """The smallest part of one of these unit spectra that the others do not share."""
+    gram = spectra @ spectra.T + thresholds.ROUNDING * np.eye(len(spectra))
+    return float(np.diag(np.linalg.inv(gram)).max() ** -0.5)
+
+
 def with_flanks(stretches: list[Stretch], length: int) -> list[tuple[int, int]]:
     """The window of each stretch. Neighbours share the baseline between them."""
-    middles = [(a.stop + b.start) // 2 for a, b in zip(stretches, stretches[1:])]
+    middles = [(a.stop + b.start) // 2 for a, b in pairwise(stretches)]
     windows = [
         (
             max(each.start - FLANK_WIDTHS * each.width, low),

@@ -8,8 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fomlearn._errors.noise import squared_norm
-from fomlearn._interferents import run_noise
-from fomlearn._interferents import thresholds
+from fomlearn._interferents import run_noise, thresholds
 from fomlearn._interferents.counting import Residuals, Usual
 from fomlearn._interferents.peaks import StandardPeak
 from fomlearn._interferents.runs import Run
@@ -24,7 +23,7 @@ from fomlearn._models.whole_runs import WholeRunModel, Window, check_window
 from fomlearn._records import Calibration, Standards
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
-from fomlearn._solvers.runs import baseline
+from fomlearn._solvers.runs import baseline, peak_shape
 from fomlearn._typing import Array
 from fomlearn._validation import warn
 from fomlearn.exceptions import AmbiguityWarning
@@ -121,10 +120,14 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
     runs = [run[times] for run in standards.X]
     flat = [run.reshape(len(run), -1) for run in runs]
     start, stop = max(peaks.start - bounds[0], 0), peaks.stop - bounds[0]
+    if not whole:  # where a neighbour leaves no flank, the valley between the peaks has to serve
+        edge = max(peaks.width // 4, 1)
+        start = max(start, edge * (bounds[0] > 0))
+        stop = min(stop, bounds[1] - bounds[0] - edge)
     lines = [baseline.through_flanks(run, start, stop) for run in flat]
     room = start, max(min(map(len, runs)) - stop, 0)
-    local = sum(room) >= max(peaks.width, 3) and (
-        not whole or (not n_background and _have_baseline(flat, lines))
+    local = not whole or (
+        sum(room) >= max(peaks.width, 3) and not n_background and _have_baseline(flat, lines)
     )
     # A bend in the baseline can be fitted only if there is baseline on both sides.
     n_terms = local * (3 if min(room) >= peaks.width else 2)
@@ -179,6 +182,10 @@ def _fit_window(
     stack, steps, k = cut.stack, cut.stack.steps, len(cut.analytes)
     found = steps.without_dead(decompose(stack, stack.count_components()))
     factors, trilinear = stack.in_order(found.factors), stack.D.ndim > 2
+    found = replace(found, factors=factors)
+    # A peak that points down is read as one that points up, with the negative of its spectrum.
+    sign = np.where(np.sum(factors[0] ** 3, axis=0) < 0, -1, 1)
+    factors = [factors[0] * sign, factors[1] * sign, *factors[2:]]
     spectra = tensor.khatri_rao(factors[1:]) if trilinear else stack.free_spectra(factors)
 
     cleaned = [unfolded(run, measured) for run in cut.runs]
@@ -197,7 +204,15 @@ def _fit_window(
     shape = (length, *stack.D.shape[1:])
     lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
     shapes = [
-        StandardPeak.of([profile[:, j] for profile in profiles], variance, stack.n_terms, lowest[j])
+        StandardPeak.of(
+            [
+                peak_shape.without_others(each[:, j], cut.peak_times if j < k else None)
+                for each in profiles
+            ],
+            variance,
+            stack.n_terms,
+            lowest[j],
+        )
         for j, variance in enumerate(noise)
     ]
     model = RunModel(
@@ -234,7 +249,6 @@ def _fit_window(
     relative = np.array(cost) / (squared_norm(model.gradient[None]) * window.blank_colour)
     _warn_of_doubt(steps.standards.analytes[doubt])
     spent = np.count_nonzero(mixing[:k], axis=1) - 1
-    found = replace(found, factors=factors)
     return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent)
 
 

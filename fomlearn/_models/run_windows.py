@@ -18,7 +18,7 @@ def choose_windows(steps: Decomposer, given: Any) -> list[tuple[Stretch, tuple[i
     X = windows.aligned([run.reshape(len(run), -1) for run in steps.standards.X])
     everyone, length = list(range(len(steps.standards.analytes))), X.shape[1]
     if isinstance(given, str) and given == "auto":
-        stretches = windows.merged(_stretches(steps, X, everyone))
+        stretches = windows.grouped(_stretches(steps, X, everyone))
         return list(zip(stretches, windows.with_flanks(stretches, length)))
     bounds = _checked(given, len(everyone), length)
     result = []
@@ -64,13 +64,13 @@ def _stretches(steps: Decomposer, X: Array, analytes: list[int]) -> list[Stretch
             continue
         for i in (i for i in wanted if i in known):
             best = _best_match(found, known[i])
-            result.append(Stretch((i,), best.start, best.stop, best.width))
+            result.append(Stretch.of(i, best))
             found = [each for each in found if each is not best] or found
         free = [i for i in wanted if i not in known]
         if len(free) > 1:
             own = windows.share_out(X, found, free)
         else:
-            own = [Stretch((i,), found[0].start, found[0].stop, found[0].width) for i in free]
+            own = [Stretch.of(i, found[0]) for i in free]
         result += own
         if own:
             _warn_of_rivals(found, own, steps.standards.analytes[free[0]], X.shape[1])

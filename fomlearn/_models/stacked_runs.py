@@ -75,7 +75,8 @@ class Stack:
         Clipping at zero lifts a spectrum's tails, which with an interferent would bias areas.
         """
         D = self.detrended(self.D) if self.mask is None else self.D
-        return cp.alternate(D, self.mask, factors, None, 10, 1e-3).factors[1]
+        spectra = cp.alternate(D, self.mask, factors, None, 10, 1e-3).factors[1]
+        return spectra * np.where(np.sum(spectra * factors[1], axis=0) < 0, -1, 1)
 
     def count_components(self) -> int:
         flat, shortest = self.D.reshape(len(self.D), -1), int(self.lengths.min())
@@ -100,7 +101,7 @@ class Stack:
         return self._without_near_copies(flat @ axes, signal, fewest)
 
     def _without_near_copies(self, scores: Array, signal: Array, fewest: int) -> int:
-        """Drop the last factors if they only distort a peak or have none, and no analyte needs them."""
+        """Drop the last factors that distort a peak or have none, unless an analyte needs them."""
         Y, count = self.steps.standards.Y, scores.shape[1]
         areas = np.array([run.sum(axis=0) for run in self.split(scores)])
         shares = counting.own_shares(scores, signal)

@@ -76,11 +76,21 @@ def mean_shape(profiles: list[Array]) -> tuple[Array, Array]:
     reference = max(profiles, key=np.linalg.norm)
     shifts = np.array([shift_of(reference, profile) for profile in profiles])
     shifts, time = shifts - shifts.mean(), np.arange(len(reference))
-    total = sum(
-        np.linalg.norm(profile) * ndimage.map_coordinates(profile, [time + shift], mode="nearest")
-        for profile, shift in zip(profiles, shifts)
-    )
+    total = np.zeros(len(time))
+    for profile, shift in zip(profiles, shifts):
+        aligned = ndimage.map_coordinates(profile, [time + shift], mode="nearest")
+        total += np.linalg.norm(profile) * aligned
     return total / max(np.abs(total).max(), 1e-300), shifts
+
+
+def without_others(profile: Array, times: tuple[int, int] | None) -> Array:
+    """The profile with only the peak's own tails outside these times: it never rises again."""
+    if times is None:
+        return profile
+    profile = profile.copy()
+    for tail in (profile[: times[0]][::-1], profile[times[1] :]):
+        tail[:] = np.maximum(np.minimum.accumulate(tail), 0)
+    return profile
 
 
 def half_width(profile: Array, apex: int) -> float:
