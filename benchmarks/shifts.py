@@ -18,10 +18,12 @@ SYSTEMS = ((2, 0), (3, 0), (2, 2))  # analytes and interferents
 SHIFTS, NOISES = (0, 0.01, 0.03, 0.05, 0.1), (0, 0.001, 0.005, 0.01)
 KINDS = (MCRALSCalibrator, PARAFACCalibrator, PARAFAC2Calibrator)
 LEVELS = (0.1, 0.5, 1, 5, 10, 50, 100)
+FIELDS = ("Lack of fit", "Floor", "r^2", "Cosine", "Error", "Flagged")
+FIELDS += ("Analytical sensitivity", "Selectivity", "LOD")
 
 
 def one_case(kind, system, shift, noise):
-    """Lack of fit and its floor; the worst r^2, spectrum and test error; the share flagged."""
+    """The `FIELDS`: the worst analyte's fit and error, and the median figures of the test runs."""
     warnings.simplefilter("ignore")
     d = datasets.make_chromatograms(
         n_test=3,
@@ -35,15 +37,14 @@ def one_case(kind, system, shift, noise):
     model = kind(system[0], non_negative=kind is not PARAFAC2Calibrator).fit(d.X_cal, d.Y_cal)
     cosines = np.abs(model.profiles_[1].T @ d.spectra[0]) / np.linalg.norm(d.spectra[0], axis=0)
     found = model.figures_of_merit(d.X_test)
-    # One stock cannot say which analyte is which, so the true spectra do.
-    truth = d.Y_test[:, cosines.argmax(axis=1)]
     return (
         model.lack_of_fit_,
         metrics.lack_of_fit(d.X_cal, d.X_cal_true),
         min(np.corrcoef(scores, d.y_cal)[0, 1] ** 2 for scores in model.scores_.T),
-        cosines.max(axis=0).min(),
-        metrics.relative_error(truth, found.prediction).max(),
+        np.diag(cosines).min(),
+        metrics.relative_error(d.Y_test, found.prediction).max(),
         found.outlier.mean(),
+        *(np.median(each) for each in (found.analytical_sensitivity, found.selectivity, found.lod)),
     )
 
 
@@ -55,24 +56,15 @@ def main():
     cases = list(product(KINDS, SYSTEMS, SHIFTS, NOISES))
     results = np.array(Parallel(n_jobs=-1)(delayed(one_case)(*case) for case in cases))
     if "--all" in sys.argv:
-        header = [
-            "Model",
-            "System",
-            "Shift",
-            "Noise",
-            "Lack of fit",
-            "Floor",
-            "r^2",
-            "Cosine",
-            "Error",
-            "Flagged",
-        ]
+        header = ["Model", "System", "Shift", "Noise", *FIELDS]
         rows = [[c[0].__name__, *c[1:], *(f"{v:.6g}" for v in r)] for c, r in zip(cases, results)]
         print(table(header, rows))
     results = results.reshape(len(KINDS), len(SYSTEMS), len(SHIFTS), len(NOISES), -1)
-    rows = []
+    rows, merits = [], []
     for (i, kind), (j, shift) in product(enumerate(KINDS), enumerate(SHIFTS)):
-        fit, floor, r2, cosine, error, _ = np.moveaxis(results[i, :, j], -1, 0)
+        fit, floor, r2, cosine, error, flagged, *figures = np.moveaxis(results[i, :, j], -1, 0)
+        cells = [f"{each[0, 1]:.3g} / {each[2, 1]:.3g}" for each in figures]
+        merits.append([kind.__name__, f"{shift:.0%}", *cells])
         rows.append(
             [
                 kind.__name__,
@@ -83,6 +75,7 @@ def main():
                 f"{cosine.min():.3f}",
                 percent(error[:2, 1].max()),
                 percent(error[2, 1]),
+                f"{flagged[:, 1].max():.0%}",
             ]
         )
     header = [
@@ -94,8 +87,10 @@ def main():
         "Spectra",
         "Error",
         "with interferents",
+        "Flagged",
     ]
     publish("chromatography.md", "shift study", header, rows)
+    publish("chromatography.md", "shift figures", ["Estimator", "Shift", *FIELDS[-3:]], merits)
 
 
 if __name__ == "__main__":

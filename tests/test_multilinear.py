@@ -279,3 +279,34 @@ def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kin
     with pytest.warns(ModelWarning, match="could not be resolved"):
         found = kind().fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test + amount * np.outer(*bands))
     assert np.mean(found.outlier | (np.abs(found.prediction - d.y_test) < 4 * found.std)) >= 0.95
+
+
+@pytest.mark.parametrize("name", ["UPLSRBL", "NPLS"])
+def test_latent_models_warn_of_shifts(name):
+    options = {"n_components": 1, "spectra": "broad", "random_state": 0}
+    moved, still = (datasets.make_chromatograms((60, 30), 6, shift=s, **options) for s in (0.04, 0))
+    with pytest.warns(ModelWarning, match="mode 0.*MCRALSCalibrator"):
+        getattr(fomlearn, name)().fit(moved.X_cal, moved.y_cal)
+    assert not getattr(fomlearn, name)().fit(still.X_cal, still.y_cal).warnings_
+
+
+@pytest.mark.parametrize("name", ["UPLSRBL", "NPLS"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_latent_models_match_parafac_on_three_measured_standards(measured, name):
+    data = measured("three_standards")
+    X, y, standards = data["X"], data["Y"][:, 0], data["is_cal"]
+    found, parafac = (
+        getattr(fomlearn, each)().fit(X[standards], y[standards]).figures_of_merit(X[~standards])
+        for each in (name, "PARAFACCalibrator")
+    )
+    errors = [np.abs(each.prediction - y[~standards]).max() for each in (found, parafac)]
+    assert errors[0] < 1.5 * errors[1] and not found.outlier.any()
+
+
+@pytest.mark.parametrize("name", ["UPLSRBL", "NPLS"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_three_standards_keep_a_background_that_they_share(name):
+    d = datasets.make_multilinear((20, 16), 3, 4, n_components=1, n_interferents=1, random_state=0)
+    background = np.random.default_rng(0).uniform(0, 0.1, (20, 16))
+    model = getattr(fomlearn, name)().fit(d.X_cal + background, d.y_cal)
+    assert_allclose(model.predict(d.X_test + background), d.y_test, atol=0.02)

@@ -150,9 +150,12 @@ def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
         found = regression.solve_anywhere(places)
     unseen = _unseen_share(peak, shift, mixed.measured)
     # A clear area without a peak, or a negative one, comes from signal that is not understood.
-    clear = found.area**2 > thresholds.LOCATED * (found.noise + found.hidden)
-    stray = clear and abs(found.area) > NEAR_COPY * peak.least * peak.shape.sum()
-    stray = stray and (found.area < 0 or not found.located)
+    both, weights = np.append(1, -found.mixture), found.weights
+    noise = both @ mixed.noise @ both * found.slow * (weights @ weights)
+    clear = found.area**2 > thresholds.LOCATED * (noise + found.hidden)
+    negative = found.area < -thresholds.SURE * np.sqrt(found.noise + found.hidden + found.misfit)
+    stray = negative or (clear and not found.located)
+    stray = stray and abs(found.area) > NEAR_COPY * peak.least * peak.shape.sum()
     whole = found.whole and unseen < NEAR_COPY and not (away or stray)
     return replace(found, misfit=found.misfit + (unseen * found.area) ** 2, whole=whole)
 

@@ -124,15 +124,14 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
         edge = max(peaks.width // 4, 1)
         start = max(start, edge * (bounds[0] > 0))
         stop = min(stop, bounds[1] - bounds[0] - edge)
-    lines = [baseline.through_flanks(run, start, stop) for run in flat]
     room = start, max(min(map(len, runs)) - stop, 0)
     local = not whole or (
-        sum(room) >= max(peaks.width, 3) and not n_background and _have_baseline(flat, lines)
+        sum(room) >= max(peaks.width, 3) and not n_background and _have_baseline(flat, start, stop)
     )
     # A bend in the baseline can be fitted only if there is baseline on both sides.
     n_terms = local * (3 if min(room) >= peaks.width else 2)
     if local and not n_background:
-        flat = [run - line for run, line in zip(flat, lines)]
+        flat = [run - baseline.through_flanks(run, start, stop) for run in flat]
 
     known = steps.known()
     spectra = (
@@ -149,10 +148,15 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
     return _Cut(analytes, times, (start, stop) if local else None, runs, stack)
 
 
-def _have_baseline(runs: list[Array], lines: list[Array]) -> bool:
-    """Whether the baselines of cropped standards exceed their noise and a peak's far tail."""
-    noise = np.nanmedian(np.concatenate([np.diff(run, axis=0) for run in runs]) ** 2)
-    level = np.mean([np.mean(line**2) for line in lines])
+def _have_baseline(runs: list[Array], start: int, stop: int) -> bool:
+    """Whether the flanks of cropped standards lie further from zero than noise or a far tail."""
+    flanks = np.concatenate([np.delete(run, np.s_[start:stop], axis=0) for run in runs])
+    flanks = flanks[:, ~np.isnan(flanks).all(axis=0)]
+    steps = np.concatenate([np.diff(run, axis=0) for run in runs])
+    if not flanks.size or np.isnan(steps).all():
+        return False
+    # A step of pure noise has twice the variance of a point, so this asks for as much again.
+    level, noise = np.mean(np.nanmedian(flanks**2, axis=0)), np.nanmedian(steps**2)
     tail = thresholds.FOOT**2 * max(np.nanmax(np.abs(run)) for run in runs)
     return bool(level > max(noise, tail**2))
 
