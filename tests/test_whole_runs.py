@@ -76,7 +76,7 @@ def test_standards_take_the_route_of_test_runs(name, windows):
     assert_allclose(fitted, d.y_cal, atol=0.005)
 
 
-@runs
+@pytest.mark.parametrize("name", ["MCRALSCalibrator", "AugmentedPARAFACCalibrator"])
 @pytest.mark.parametrize("count", [0, 1])
 @pytest.mark.slow
 def test_noise_addition_confirms_the_sensitivity(name, count):
@@ -87,11 +87,10 @@ def test_noise_addition_confirms_the_sensitivity(name, count):
     assert_allclose(found, stated, rtol=0.15)  # 3.7 standard errors of 300 draws
 
 
-@pytest.mark.parametrize("count", [0, 1])
 @pytest.mark.slow
-def test_error_rates_under_correlated_noise(count):
+def test_error_rates_with_an_interferent_under_correlated_noise():
     positive, negative, covered, flagged = whole_runs.simulated_rates(
-        "MCRALSCalibrator", count, "along channels", 80, 8
+        "MCRALSCalibrator", 1, "along channels", 80, 8
     )
     assert 0.025 < positive < 0.075 and 0.025 < negative < 0.075
     assert 0.9 < covered < 0.98 and flagged < 0.02

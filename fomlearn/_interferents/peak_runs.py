@@ -20,11 +20,13 @@ class PeakRun(Run):
     #: white noise with the variance of the run's own residual.
     colour: Array | None = None
     memory: float = 0.0
+    #: The standards' noise variance. A quieter run, such as an average, is weighted like them.
+    least_noise: float = 0.0
 
-    def _covariance(self, rows: Array, noise: float = 1.0) -> Array:
+    def _covariance(self, rows: Array, noise: float) -> Array:
         """Of the noise along these rows. ``noise`` is the variance of white noise."""
         if self.colour is None:
-            return (noise + 1e-100) * rows @ rows.T
+            return max(noise, self.least_noise, 1e-100) * rows @ rows.T
         rows = rows @ self.colour[:, self.channels].T
         return rows @ rows.T
 
@@ -49,7 +51,9 @@ class PeakRun(Run):
         return self._with_parts(found, list(parts), np.array(duals))
 
     def _with_parts(self, found: Separation, parts: list[Split], duals: Array) -> Separation:
-        colour = np.diag(self._covariance(duals)) / np.maximum(np.vecdot(duals, duals), 1e-300)
+        colour = np.ones(len(duals))
+        if self.colour is not None:
+            colour = np.diag(self._covariance(duals, 0)) / (np.vecdot(duals, duals) + 1e-300)
         return replace(
             found,
             profiles=np.transpose([part.profile for part in parts]),

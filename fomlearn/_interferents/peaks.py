@@ -17,6 +17,9 @@ from fomlearn._solvers.runs.baseline import beside, trend
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
+# The derivatives in the regression take up the rest of a shift, which leaves its square.
+_SHIFT_TOL = 1e-4
+
 
 @record
 class StandardPeak:
@@ -202,13 +205,13 @@ def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, 
         thresholds.LOCATED * slow * mixed.noise[0, 0] if usual[best] else SEEN * noise
     ):
         return None, 0.0
-    columns, rss, shift = peak_shape.locate(peak.shape, profile, basis, shifts[best], 2)
+    columns, rss, shift = peak_shape.locate(peak.shape, profile, basis, shifts[best], 2, _SHIFT_TOL)
     # What a large neighbour leaves in the profile is no reason to look for the analyte there.
     height = np.linalg.lstsq(np.column_stack([columns, basis]), profile)[0][0]
     least = NEAR_COPY * max(mixed.signal[columns[:, 0].argmax()], peak.least)
     if not usual[best] and height < least:
         return None, 0.0
-    wider, less, moved = peak_shape.locate(peak.shape, profile, basis, shift, 3)
+    wider, less, moved = peak_shape.locate(peak.shape, profile, basis, shift, 3, _SHIFT_TOL)
     stretched = rss - less > SEEN / 2 * slow * max(mixed.noise[0, 0], less / len(profile))
     return (wider, moved) if stretched else (columns, shift)
 

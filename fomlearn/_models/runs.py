@@ -64,9 +64,10 @@ class RunModel(MultiwayModel):
     def linearize(self, X: Array) -> Linearization:
         return self.linearized(X, self.resolve(X))
 
-    def linearized(self, X: Array, groups: list[Resolved]) -> Linearization:
+    def linearized(self, X: Array, groups: list[Resolved], full: bool = True) -> Linearization:
+        """Unless ``full`` is set, this leaves out the ambiguity, which takes the longest."""
         size = np.linalg.norm(self.spectra[:, : len(self.lines)], axis=0) / np.sqrt(X.shape[1])
-        width = np.array([self._ambiguity(group).sum(axis=1) for group in groups])
+        width = np.array([self._ambiguity(group).sum(axis=1) for group in groups] if full else 0.0)
         linear = self.assemble(X, groups, self._read)
         return replace(linear, unit_signal=np.abs(self.slope) * size, ambiguity=width)
 
@@ -99,6 +100,7 @@ class RunModel(MultiwayModel):
             run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, n_terms)
         run.shapes, run.n_analytes = self.shapes, len(self.gradient)
         run.colour, run.memory, run.inverse_gram = self.colour, self.memory, self.inverse_gram
+        run.least_noise = self.usual.variance
         return run
 
     def separate(self, sample: Array) -> tuple[Separation, Residuals]:

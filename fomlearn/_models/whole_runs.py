@@ -54,12 +54,12 @@ class Window:
         whole[self.times] = values[: len(whole[self.times])]
         return np.moveaxis(whole, 0, axis)
 
-    def linearize(self, X: Array, taken: list[slice]) -> Linearization:
+    def linearize(self, X: Array, taken: list[slice], full: bool) -> Linearization:
         """``taken`` holds the times of all windows."""
         part, model, k = self.cut(X), self.model, len(self.analytes)
         separations = [model.separate(run) for run in part]
         groups = [model.group(i, run, *separations[i]) for i, run in enumerate(part)]
-        linear = model.linearized(part, groups)
+        linear = model.linearized(part, groups, full)
         colour = np.array([np.asarray(found.colour)[:k] for found, _ in separations])
         factor = squared_norm(linear.gradient) / squared_norm(model.gradient[None])
         outlier = linear.outlier | self.in_doubt
@@ -98,9 +98,9 @@ class WholeRunModel(MultiwayModel):
             misfit[:, window.analytes] = window.model.blanks(leverage[window.analytes]).misfit
         return Linearization.of_blanks(self.gradient, leverage, misfit)
 
-    def _parts(self, X: Array) -> list[Linearization]:
+    def _parts(self, X: Array, full: bool) -> list[Linearization]:
         taken = [window.times for window in self.windows]
-        return [window.linearize(X, taken) for window in self.windows]
+        return [window.linearize(X, taken, full) for window in self.windows]
 
     def _joined(self, parts: list[Any], n: int) -> Array:
         """Per-analyte values of the windows, in the order of the analytes."""
@@ -109,7 +109,7 @@ class WholeRunModel(MultiwayModel):
         return np.hstack(blocks)[:, order]
 
     def linearize(self, X: Array) -> Linearization:
-        parts = self._parts(X)
+        parts = self._parts(X, full=True)
         gradient = np.zeros((len(X), len(self.gradient), *X.shape[1:]))
         for window, part in zip(self.windows, parts):
             length = X[:, window.times].shape[1]
@@ -121,7 +121,7 @@ class WholeRunModel(MultiwayModel):
         return Linearization(gradient=gradient, **values)
 
     def predict(self, X: Array) -> tuple[Array, Array | bool]:
-        parts = self._parts(X)
+        parts = self._parts(X, full=False)
         prediction = self._joined([part.prediction for part in parts], len(X))
         return prediction, self._joined([part.outlier for part in parts], len(X))
 
