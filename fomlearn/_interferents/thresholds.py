@@ -1,6 +1,6 @@
 """The thresholds that count and flag interferents, each with its basis.
 
-A residual's *peak* is the energy of its largest rank-one term. `tests/test_thresholds.py` has the
+A residual's *peak* is the energy of its largest rank-one term. The tests of each estimator have the
 cases that need each flag, and `benchmarks/interferents.py` the measured ones.
 """
 
