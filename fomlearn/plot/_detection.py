@@ -80,7 +80,7 @@ class DetectionDisplay(Display):
         at, good = np.arange(len(r.names)), ~r.outlier
         if np.isfinite(r.lod_interval).all():
             band = {"facecolor": (PINK, 0.25), "edgecolor": PINK, "linewidth": 0.8}
-            ax.axhspan(*r.lod_interval, **band, label="LOD interval, standards")
+            ax.axhspan(*r.lod_interval, **band, label="LOD of the calibration")
         if good.any():
             left, right = at[good] - 0.5, at[good] + 0.5
             ax.hlines(r.lod[good], left, right, GREEN, label="LOD")
@@ -135,7 +135,9 @@ class CharacteristicCurveDisplay(Display):
         low, high = rows[np.argsort(results.lod[rows])[[0, -1]]]
         alike = np.isclose(results.lod[low], results.lod[high], atol=0)
         self._results = results
-        self._rows = {"LOD": high} if alike else {"lowest LOD": low, "highest LOD": high}
+        self._rows = {f"LOD of sample {literal(results.names[i], 16)}": i for i in (low, high)}
+        if alike:
+            self._rows = {"LOD": high}
 
     @classmethod
     def from_estimator(

@@ -15,7 +15,9 @@ class CalibrationLineDisplay(Display):
     """The pseudo-univariate line: one number per standard against its concentration.
 
     That number is the analyte's score for a decomposition, the signal for a univariate line, and
-    the fitted concentration for any other model.
+    the fitted concentration for any other model. The display keeps the concentrations in
+    ``level``, those numbers in ``response``, their name in ``label``, and the line in
+    ``coefficients``, with the highest power first.
 
     Examples
     --------
@@ -33,23 +35,25 @@ class CalibrationLineDisplay(Display):
         level = as_references(y, final, len(fitted))[:, i]
         if np.isnan(level).any():
             raise ValueError("Every standard needs a concentration, but y holds NaN.")
-        self._analyte, self._level = final.analytes_[i], level
+        self._analyte, self.level = final.analytes_[i], level
         if hasattr(final, "line_slope_"):
             line: Any = final
-            self._line = [of_analyte(v, final, i) for v in (line.line_slope_, line.line_intercept_)]
+            self.coefficients = [
+                of_analyte(v, final, i) for v in (line.line_slope_, line.line_intercept_)
+            ]
             if np.any(
                 bend := of_analyte(
                     getattr(final, "line_curvature_", 0 * line.line_slope_), final, i
                 )
             ):
-                self._line.insert(0, bend)
-            self._response = np.polyval(self._line, fitted)
-            self._label = "Signal" if isinstance(final, UnivariateCalibrator) else "Score"
+                self.coefficients.insert(0, bend)
+            self.response = np.polyval(self.coefficients, fitted)
+            self.label = "Signal" if isinstance(final, UnivariateCalibrator) else "Score"
         else:
             intercept = final.fit_intercept is None or final.fit_intercept
             design = np.column_stack([level, np.full(len(level), float(intercept))])
-            self._line = list(np.linalg.lstsq(design, fitted)[0])
-            self._response, self._label = fitted, "Fitted concentration"
+            self.coefficients = list(np.linalg.lstsq(design, fitted)[0])
+            self.response, self.label = fitted, "Fitted concentration"
 
     @classmethod
     def from_estimator(
@@ -68,9 +72,11 @@ class CalibrationLineDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         ends = np.linspace(
-            min(self._level.min(), 0), self._level.max(), 2 if len(self._line) == 2 else 50
+            min(self.level.min(), 0), self.level.max(), 2 if len(self.coefficients) == 2 else 50
         )
-        label = "slope {:.4g}, intercept {:.3g}".format(*self._line[-2:])
-        ax.plot(ends, np.polyval(self._line, ends), **GUIDE, label=label)
-        ax.plot(self._level, self._response, **POINTS, label="standards")
-        finish(ax, self._analyte, "Concentration of the standard", self._label)
+        label = "slope {:.4g}, intercept {:.3g}".format(*self.coefficients[-2:])
+        if len(self.coefficients) == 3:
+            label += f",\nquadratic term {self.coefficients[0]:.3g}"
+        ax.plot(ends, np.polyval(self.coefficients, ends), **GUIDE, label=label)
+        ax.plot(self.level, self.response, **POINTS, label="standards")
+        finish(ax, self._analyte, "Concentration of the standard", self.label)

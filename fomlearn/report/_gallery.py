@@ -1,5 +1,7 @@
 """The plots of a report, with their captions."""
 
+import base64
+import io
 from collections.abc import Callable
 from typing import Any
 
@@ -7,78 +9,107 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn import plot
-from fomlearn.plot._display import NotApplicable
-from fomlearn.report._html import Markup, note, picture, tag
+from fomlearn._optional import require
+from fomlearn.plot._display import NotApplicable, literal
+from fomlearn.plot._standards import StandardsDisplay
+from fomlearn.report._html import Block, Group, Picture, note, with_unit
+from fomlearn.report._study import Study
+
+#: The width of one of the page's three columns, and the height of a plot, in inches.
+_COLUMN, _HEIGHT = 3.7, 2.6
 
 
-def _drawn(*plots: tuple[str, Callable[[], Any]]) -> list[Markup]:
+def _picture(display: Any, caption: str, span: int, units: dict[str, str | None]) -> Picture:
+    """Draw without pyplot, so that no window opens and no figure stays behind.
+
+    ``units`` maps a word to the unit of any axis whose label holds that word.
+    """
+    figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
+    display.plot(display._new_axes(figure))
+    figure.set_size_inches(span * _COLUMN, _HEIGHT)
+    for ax in figure.axes:
+        for label in (ax.xaxis.label, ax.yaxis.label):
+            text = label.get_text()
+            unit = next((units[word] for word in units if word in text.lower()), None)
+            text = with_unit(text, unit and literal(unit))
+            upright = label is ax.yaxis.label and len(text) > 26
+            label.set_text(text.replace(" (", "\n(", 1) if upright else text)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=140)
+    return Picture(base64.b64encode(png.getvalue()).decode(), caption, span)
+
+
+def _drawn(
+    r: Bunch, caption: str, make: Callable[[], Any], span: int = 1, signal: str | None = None
+) -> list[Block]:
     """A plot that the model does not have is skipped; one that the data prevent, explained."""
-    pictures, notes = [], []
-    for caption, make in plots:
-        try:
-            display = make()
-        except NotApplicable:
-            continue
-        except ValueError as error:
-            notes.append(note(f"Not drawn: {caption.partition('.')[0]}. {error}"))
-        else:
-            pictures.append(picture(display, caption))
-    return [tag("div", *pictures, css="plots"), *notes]
+    try:
+        display = make()
+    except NotApplicable:
+        return []
+    except ValueError as error:
+        return [note(f"Not drawn: {caption.partition('.')[0]}. {error}")]
+    units = {"concentration": r.unit, "intercept": r.unit, "signal": signal}
+    return [_picture(display, caption, span, units)]
 
 
-def analyte_plots(
-    r: Bunch, index: int, model: Any, standards: Any, curves: Callable[[], Any]
-) -> list[Markup]:
-    plots: list[tuple[str, Callable[[], Any]]] = [
-        (
-            "Samples against their limits. Outliers are marked above the frame, without a value.",
-            lambda: plot.DetectionDisplay(r),
-        ),
-        (
-            "Probability of detection. It reaches the stated level at the LOD.",
-            lambda: plot.CharacteristicCurveDisplay(r),
-        ),
-        (
-            "Residual against leverage. High: signal that the model does not know. Far right: a "
-            "composition far from the standards'.",
-            lambda: plot.OutlierDisplay(r),
-        ),
-    ]
-    if np.any(~np.isnan(r.reference) & ~r.outlier):
-        accepted = Bunch(**{**r, "reference": np.where(r.outlier, np.nan, r.reference)})
-        plots += [
-            (
-                "Predicted against reference concentrations, without outliers.",
-                lambda: plot.PredictionDisplay(accepted),
-            ),
-            (
-                "Joint confidence region. The ideal point lies outside it if there is bias.",
-                lambda: plot.JointConfidenceDisplay(r),
-            ),
-        ]
-    if standards is not None:
-        line = plot.CalibrationLineDisplay(model, standards[0], standards[1], index)
-        plots += [
-            ("The calibration line of the standards.", lambda: line),
-            (
-                "Error and LOD by number of components.",
-                lambda: plot.ComponentsDisplay(curves()[index]),
-            ),
-        ]
-    return _drawn(*plots)
+def _signal_unit(study: Study) -> str | None:
+    """Preprocessing may change the unit that the files state."""
+    return None if study.sheet is None or study.steps else study.sheet.signal_unit
 
 
-def profile_plot(results: list[Bunch], model: Any, X: Any, axes: Any) -> list[Markup]:
+def linearity(study: Study, r: Bunch, line: Any, curves: Any) -> list[Block]:
+    def components() -> Any:
+        if isinstance(curves, Exception):
+            raise curves
+        return plot.ComponentsDisplay(curves[r.index])
+
+    parts = []
+    if line is not None:
+        caption = "The calibration line of the standards."
+        parts += _drawn(r, caption, lambda: line, signal=_signal_unit(study))
+    if study.table is not None:
+        caption = "Residuals of the standards."
+        parts += _drawn(r, caption, lambda: StandardsDisplay(study.model, r.index, True))
+    return parts + _drawn(r, "Error and LOD by number of components.", components)
+
+
+def limits(r: Bunch) -> Block:
+    caption = "Samples against their limits. Outliers are marked above the frame, without a value."
+    parts = _drawn(r, caption, lambda: plot.DetectionDisplay(r), span=2)
+    parts += _drawn(r, "Probability of detection.", lambda: plot.CharacteristicCurveDisplay(r))
+    return Group(parts, "plots")
+
+
+def trueness(r: Bunch) -> list[Block]:
+    if not np.any(~np.isnan(r.reference) & ~r.outlier):
+        return []
+    accepted = Bunch(**{**r, "reference": np.where(r.outlier, np.nan, r.reference)})
+    caption = "Predicted against reference concentrations."
+    parts = _drawn(r, caption, lambda: plot.PredictionDisplay(accepted))
+    return parts + _drawn(r, "Joint confidence region.", lambda: plot.JointConfidenceDisplay(r))
+
+
+def outliers(study: Study, r: Bunch) -> list[Block]:
+    caption = "Residual against leverage."
+    return _drawn(r, caption, lambda: plot.OutlierDisplay(r), signal=_signal_unit(study))
+
+
+def profiles(study: Study, results: list[Bunch]) -> list[Block]:
     """For the resolved sample that has the most interferents, or for the standards alone."""
     resolved = ~np.any([r.outlier for r in results], axis=0)
     row = int(np.argmax(np.where(resolved, results[0].n_interferents, -1)))
-    caption = "Profiles of the calibrated compounds."
+    X, caption = None, "Profiles of the calibrated compounds."
     if results[0].n_interferents[row] and resolved[row]:
+        X = study.X
         caption = f"Profiles. The interferents are those of sample {results[0].names[row]}."
-    else:
-        X = None
     try:
-        display = plot.ProfilesDisplay(model, X, row, None, axes)
+        display = plot.ProfilesDisplay(study.model, X, row, None, study.axes)
     except NotApplicable:
         return []
-    return [tag("h2", "Resolved profiles"), picture(display, caption)]
+    except ValueError:
+        if "axes" not in study.supplied:
+            raise
+        # Preprocessing has changed the channels, so the files' axes no longer label them.
+        display = plot.ProfilesDisplay(study.model, X, row, None, None)
+    return [_picture(display, caption, 3, {})]

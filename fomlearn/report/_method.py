@@ -1,8 +1,11 @@
-"""The sections that say how the results came about: settings, noise and versions."""
+"""The sections that say how the results came about: settings, noise, files and versions."""
 
+import hashlib
+import os
 import platform
 import reprlib
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,10 @@ from sklearn.pipeline import Pipeline
 from fomlearn._compose.pipeline import unwrap
 from fomlearn._errors.noise import as_noise
 from fomlearn._version import __version__
-from fomlearn.report._html import Markup, number, table, tag
+from fomlearn.report._html import Block, Table, Text, note, number
 
 
-def settings(model: Any) -> Markup:
+def settings(model: Any) -> Table:
     steps, final = unwrap(model)
     rows = []
     while model is not final:
@@ -32,7 +35,7 @@ def settings(model: Any) -> Markup:
         parameters = step.get_params(deep=False) if hasattr(step, "get_params") else {}
         role = "Calibration" if step is final else "Preprocessing"
         rows.append((role, type(step).__name__, _listing(parameters)))
-    return table(["Step", "Method", "Settings"], rows)
+    return Table(["Step", "Method", "Settings"], rows)
 
 
 def _listing(parameters: dict[str, Any]) -> str:
@@ -53,7 +56,7 @@ def _brief(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Markup]:
+def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
     steps, final = unwrap(model)
     where = "the preprocessed signal" if steps and signal_std is None else "the raw signal"
     sentences = [
@@ -77,9 +80,10 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Markup]:
         "Unless a warning says otherwise, a blank exceeds the critical level with a probability of "
         f"{100 * final.alpha:g}% (false positive), and a sample at the limit of detection (LOD) "
         f"stays below it with a probability of {100 * final.beta:g}% (false negative). The limit "
-        "of quantitation (LOQ) is ten times the standard error of a blank."
+        "of quantitation (LOQ) is ten times the standard error of a blank or, if the noise grows "
+        "with concentration, the concentration whose standard error is a tenth of it."
     )
-    return [tag("p", " ".join(sentences)), tag("p", rates)]
+    return [Text(" ".join(sentences)), Text(rates)]
 
 
 def _signal_noise(final: Any, signal_std: Any, where: str) -> str:
@@ -116,7 +120,32 @@ def _signal_noise(final: Any, signal_std: Any, where: str) -> str:
     )
 
 
-def versions(model: Any) -> Markup:
+def sources(files: list[Path], left_out: list[str]) -> list[Block]:
+    """Each file with its checksum. Names are relative to the folder that holds all of them."""
+    omissions = [note(f"Left out when the files were read: {item}") for item in left_out]
+    if not files:
+        return [Text("No source files were named."), *omissions]
+    try:
+        folder = os.path.commonpath([file.parent for file in files])
+    except ValueError:  # the files lie on different drives
+        folder = None
+    rows = []
+    for file in files:
+        with file.open("rb") as stream:
+            checksum = hashlib.file_digest(stream, "sha256").hexdigest()
+        name = file.relative_to(folder) if folder else file
+        rows.append((name.as_posix(), file.stat().st_size, checksum))
+    return [
+        note(
+            "A checksum changes whenever its file does. These are of the files as they were when "
+            "this report was written."
+        ),
+        Table(["File", "Bytes", "SHA-256 checksum"], rows, css="sources"),
+        *omissions,
+    ]
+
+
+def versions(model: Any) -> Text:
     """Of what computed and drew the results, the preprocessing steps' packages included."""
     others = {type(step).__module__.partition(".")[0] for step in unwrap(model)[0]} - {"fomlearn"}
     found = {"fomlearn": __version__, "Python": platform.python_version()}
@@ -125,4 +154,4 @@ def versions(model: Any) -> Markup:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
             continue
-    return tag("p", ", ".join(f"{name} {version}" for name, version in found.items()))
+    return Text(", ".join(f"{name} {version}" for name, version in found.items()))

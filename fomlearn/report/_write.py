@@ -3,23 +3,17 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fomlearn._compose.pipeline import unwrap
 from fomlearn._optional import require
-from fomlearn._validation import quietly, take, warn
-from fomlearn.detection import limits_table
-from fomlearn.plot._components import scan
-from fomlearn.plot._results import as_references, assess
-from fomlearn.report import _gallery, _method, _tables
-from fomlearn.report._html import Markup, note, page, tag
+from fomlearn._validation import quietly, warn
+from fomlearn.report import _sections, _verdict
+from fomlearn.report._html import Text, page
+from fomlearn.report._study import Study
 
 
 def write_report(
@@ -29,42 +23,61 @@ def write_report(
     y: Any = None,
     *,
     names: Any = None,
-    standards: tuple[Any, Any] | None = None,
+    standards: Any = None,
     groups: Any = None,
     blanks: Any = None,
     axes: Any = None,
     signal_std: Any = None,
     n_replicates: int = 1,
-    unit: str | None = None,
+    unit: str | Mapping[str, str | None] | None = None,
     title: str = "Validation report",
+    days: Any = None,
+    dilution: Any = None,
+    sources: Any = None,
+    analyst: str | None = None,
+    instrument: str | None = None,
+    method: str | None = None,
 ) -> Path:
     """Write a validation report: one HTML file that needs no other file, script or network.
 
     Parameters
     ----------
     path : str or path
-        The file to write. An existing one is replaced.
+        The HTML file to write. An existing one is replaced. For a PDF, print it from a browser.
     model : fitted estimator, pipeline or search
-    X : array-like
-        Raw test signals.
+    X : array-like or SampleSet
+        Raw test signals, or what `fomlearn.io.read_samples` returned. A sample set supplies
+        ``y``, ``names``, ``standards``, ``groups``, ``blanks``, ``axes``, ``unit``, ``days``,
+        ``dilution`` and ``sources``, unless you give them. Its validation samples and unknowns
+        are the test samples.
     y : array-like shaped like ``model.predict(X)``, default=None
-        Reference concentrations, NaN where there is none. They add the tests of trueness.
+        Reference concentrations, NaN where there is none. They add the tests of trueness. The
+        reference of a diluted sample is its concentration before the dilution.
     names : sequence of str, default=None
         Of the samples. By default the index of ``X`` or ``y``, or positions from 0.
-    standards : tuple of (X, y), default=None
+    standards : tuple of (X, y) or SampleSet, default=None
         What the model was fitted on. It adds the calibration line and the plot over the number of
-        components, which refits the model, and marks results above the top standard.
+        components, which refits the model.
     groups : array-like, default=None
         The standards' groups, if ``fit`` had them.
-    blanks : array-like, default=None
-        Raw signals of replicate blanks. They add Currie's limit.
+    blanks : array-like or SampleSet, default=None
+        Raw signals of replicate blanks. They add Currie's limit, and ICH's from blanks.
     axes : list or dict of array-like, default=None
         For the profiles, as in `fomlearn.plot.ProfilesDisplay`.
     signal_std, n_replicates
         As in `fomlearn.figures_of_merit`.
-    unit : str, default=None
-        Of the concentrations, such as ``"mg/L"``.
+    unit : str or dict, default=None
+        Of the concentrations, such as ``"mg/L"``. A dict gives each analyte its own.
     title : str, default="Validation report"
+    days : array-like of shape (n_samples,), default=None
+        The day on which each test sample was measured. They add the section on precision.
+    dilution : float or array-like of shape (n_samples,), default=None
+        The factor by which each test sample was diluted, such as 10. Its result, interval and
+        limits are multiplied by it.
+    sources : path or list of paths, default=None
+        Files, or folders of files, to list with their SHA-256 checksums.
+    analyst, instrument, method : str, default=None
+        Free text for the first page. A field that you leave out is an empty line.
 
     Returns
     -------
@@ -82,56 +95,52 @@ def write_report(
     'report.html'
     """
     require("matplotlib", "plot")
+    require("jinja2", "plot")
     require("pandas", "io")
-    path, final = Path(path).expanduser(), unwrap(model)[1]
+    path = Path(path).expanduser()
+    if path.suffix.lower() == ".pdf":
+        raise ValueError(
+            f"The report is HTML, so it cannot be named {path.name}. Write it to "
+            f"{path.stem}.html, open that in a browser, and print it to PDF."
+        )
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The report cannot be written: {path.parent} is no folder.")
-    if standards is not None and not (isinstance(standards, tuple | list) and len(standards) == 2):
-        raise ValueError("standards must be the pair (X_cal, y_cal) that the model was fitted on.")
-    X_cal, y_cal = standards or ([None], None)
-    levels = as_references(y_cal, final, len(X_cal))
-
+    study = Study(
+        model=model,
+        X=X,
+        y=y,
+        names=names,
+        standards=standards,
+        groups=groups,
+        blanks=blanks,
+        axes=axes,
+        signal_std=signal_std,
+        n_replicates=n_replicates,
+        unit=unit,
+        days=days,
+        dilution=dilution,
+        sources=sources,
+    )
     with _recording() as caught:
-        results = assess(model, X, y, names=names, signal_std=signal_std, n_replicates=n_replicates)
-    raised = dict(caught)
-    accepted = np.flatnonzero(~np.any([r.outlier for r in results], axis=0))
-
-    @cache
-    def curves() -> list[Any]:
-        with quietly() as doubts:
-            found = scan(model, X_cal, y_cal, None, groups, signal_std)
-        raised.update(doubts)
-        return found
-
-    body: list[Markup] = []
+        results = study.results()
     # What follows predicts subsets again, whose warnings would repeat with other sample numbers.
     with quietly():
-        named = limits_table(model, take(X, accepted) if accepted.size else None, blanks=blanks)
-        for i, r in enumerate(results):
-            body += [tag("h2", f"Analyte: {r.analyte}")]
-            body += [tag("h3", "Samples"), *_tables.samples(r, levels[:, i].max())]
-            body += [tag("h3", "Figures of merit"), *_tables.figures(r, final, i)]
-            body += [tag("h3", "Limits by name"), _tables.limits(named.iloc[i :: len(results)])]
-            body += [note(_limits_note(signal_std, n_replicates))]
-            if not np.isnan(r.reference).all():
-                body += [tag("h3", "Trueness"), *_tables.trueness(r, levels[:, i].mean())]
-            body += _gallery.analyte_plots(r, i, model, standards, curves)
-        body += _gallery.profile_plot(results, model, X, axes)
+        curves, doubts = study.component_curves(results)
+        sections = _sections.sections(study, results, curves)
+    raised = dict([*caught, *doubts])
 
-    opening = (
-        f"{len(results[0].names)} test sample(s), calibrated with {type(final).__name__}. "
-        f"Concentrations are in {unit or 'the units of the standards'}. "
-        f"Written {datetime.now(UTC):%Y-%m-%d %H:%M} UTC."
+    units = {r.unit for r in results}
+    scale = "the units of the standards"
+    if any(units):
+        scale = units.pop() if len(units) == 1 else "the unit that stands beside each analyte"
+    opening = Text(
+        f"{len(results[0].names)} test sample(s), calibrated with {type(study.final).__name__}. "
+        f"Concentrations are in {scale}. Written {datetime.now(UTC):%Y-%m-%d %H:%M} UTC."
     )
-    sections = [
-        *(tag("p", opening), _tables.summary(results)),
-        *(tag("h2", "Warnings"), *_warnings(final.warnings_, raised)),
-        *(tag("h2", "Noise and error rates"), *_method.noise(model, signal_std, n_replicates)),
-        *body,
-        *(tag("h2", "Settings"), _method.settings(model)),
-        *(tag("h2", "Versions"), _method.versions(model)),
-    ]
-    path.write_text(page(title, sections), encoding="utf-8", errors="backslashreplace")
+    front = [opening, *_verdict.front_page(study, results, list(raised))]
+    fields = {"Analyst": analyst, "Instrument": instrument, "Method": method}
+    html = page(title, fields, front, sections)
+    path.write_text(html, encoding="utf-8", errors="backslashreplace")
     for message, category in raised.items():
         warn(message, category)
     return path
@@ -151,19 +160,3 @@ def _recording() -> Iterator[list[tuple[str, type[Warning]]]]:
             warnings.simplefilter("always")
             yield collected
         collected += [(str(each.message), each.category) for each in foreign]
-
-
-def _limits_note(signal_std: Any, n_replicates: int) -> str:
-    text = "Limits that depend on the sample are medians over the samples that are no outliers."
-    if signal_std is not None or n_replicates > 1:
-        text += " Unlike the rest, this table is for the model's own noise setting and one reading."
-    return text
-
-
-def _warnings(fitting: list[str], predicting: Any) -> list[Markup]:
-    items = [f"Calibration: {message}" for message in dict.fromkeys(fitting)]
-    items += [f"Results: {message}" for message in predicting]
-    if not items:
-        return [tag("p", "None.")]
-    listing = tag("ul", *(tag("li", item) for item in items), css="warnings")
-    return [listing, note("Sample numbers in a warning are those of the # column.")]
