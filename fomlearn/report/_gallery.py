@@ -69,7 +69,7 @@ def linearity(study: Study, r: Bunch, line: Any, curves: Any) -> list[Block]:
         caption = "The calibration line of the standards."
         parts += _drawn(r, caption, lambda: line, signal=_signal_unit(study))
     if study.table is not None:
-        caption = "Residuals of the standards."
+        caption = "Held-out errors of the standards."
         parts += _drawn(r, caption, lambda: StandardsDisplay(study.model, r.index, True))
     return parts + _drawn(r, "Error and LOD by number of components.", components)
 

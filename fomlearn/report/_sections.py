@@ -61,9 +61,9 @@ def _linearity(study: Study, results: list[Bunch], curves: Any) -> list[Block]:
     if study.table is not None:
         blocks.append(
             note(
-                "A residual is the held-out concentration minus the given one. Residuals should "
-                "scatter evenly about zero, mostly between the dashed lines. A bow means "
-                "curvature, and a funnel means noise that grows with concentration."
+                "The residuals are drawn as held-out errors: the held-out concentration minus the "
+                "given one. They should scatter evenly about zero, mostly between the dashed "
+                "lines. A bow means curvature, and a funnel means noise that grows."
             )
         )
     if all(len(each) == 1 for each in plots):
@@ -124,7 +124,8 @@ def _recovery(results: list[Bunch]) -> list[Block]:
         text += " Levels are those of the original samples. All else is for the diluted solutions."
     blocks: list[Block] = [note(text)]
     for r in compared:
-        blocks += [_heading(r), Group([*_trueness.per_level(r), *_trueness.overall(r)])]
+        table, *remarks = _trueness.overall(r)
+        blocks += [_heading(r), Group([*_trueness.per_level(r), table]), *remarks]
     return [*blocks, Group([part for r in compared for part in _gallery.trueness(r)], "plots")]
 
 

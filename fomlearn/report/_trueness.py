@@ -84,6 +84,9 @@ def precision(r: Bunch) -> list[Block]:
         if np.ptp(level.reference):
             reasons[level.label] = "The samples' references differ."
             continue
+        if not 1 < len(set(r.days[level.rows])) < len(level.rows):
+            reasons[level.label] = "It takes two days, and two results on one of them."
+            continue
         try:
             found = validation.precision(level.found, r.days[level.rows])
         except ValueError as error:
@@ -119,7 +122,7 @@ def overall(r: Bunch) -> list[Block]:
         if level > 0:
             rep = float(metrics.rep(true, found, [level]))
             rows.append((f"REP (% of the mean {of})", number(rep)))
-        rows.append(("Mean error", number(np.mean(found - true))))
+        rows.append(("Bias over all levels", number(np.mean(found - true))))
     high = (true >= r.loq[used]) & (true > 0)
     if high.any():
         recovery = metrics.recovery(true[high], found[high]).mean()

@@ -61,7 +61,7 @@ def front_page(study: Study, results: list[Bunch], raised: list[str]) -> list[Bl
         note(
             "The last three checks compare test samples with their references, and the others "
             "test the standards. A small p-value speaks against the method, except for the slope. "
-            "A check that passes has found no fault, which few samples may be unable to show. The "
+            "Among many checks one may fail by chance, and with few samples a fault may pass. The "
             "sections follow the order of ICH Q2, but this report claims no compliance with it."
         ),
         Text("Warnings", "h2"),
@@ -127,4 +127,5 @@ def _doubtful(results: list[Bunch]) -> Iterator[str]:
     for r in results:
         outside = _tables.above_top(r) | (r.extrapolated & ~r.outlier)
         if outside.any():
-            yield f"{r.analyte} lies outside the range of the standards in {listed(names[outside])}."
+            where = listed(names[outside])
+            yield f"{r.analyte} lies outside the range of the standards in {where}."
