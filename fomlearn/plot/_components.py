@@ -72,8 +72,8 @@ class ComponentsDisplay(Display):
         curve = self._curve
         counts, (low, high) = curve.counts, curve.lods.T
         ax.plot(counts, curve.errors, "o-", color=BLUE, label=curve.label)
-        ax.plot(counts, low, "^-", color=GREEN, label="LOD of the calibration, lowest")
-        ax.plot(counts, high, "v-", color=GREEN, label="LOD of the calibration, highest")
+        ax.plot(counts, low, "^-", color=GREEN, label="lowest LOD of the calibration")
+        ax.plot(counts, high, "v-", color=GREEN, label="highest LOD of the calibration")
         ax.fill_between(counts, low, high, color=GREEN, alpha=0.15)
         ax.axvline(curve.chosen, **GUIDE, linestyle="--", label="in use")
         if np.nanmax([*high, *curve.errors]) > 30 * curve.errors.min() > 0:

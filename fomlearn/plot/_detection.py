@@ -135,9 +135,8 @@ class CharacteristicCurveDisplay(Display):
         low, high = rows[np.argsort(results.lod[rows])[[0, -1]]]
         alike = np.isclose(results.lod[low], results.lod[high], atol=0)
         self._results = results
-        self._rows = {f"LOD of sample {literal(results.names[i], 16)}": i for i in (low, high)}
-        if alike:
-            self._rows = {"LOD": high}
+        ends = {"lowest LOD of the samples": low, "highest LOD of the samples": high}
+        self._rows = {"LOD": high} if alike else ends
 
     @classmethod
     def from_estimator(
@@ -159,7 +158,8 @@ class CharacteristicCurveDisplay(Display):
         r = self._results
         level = np.linspace(0, 1.5 * r.lod[list(self._rows.values())].max(), 151)
         for (label, row), color in zip(self._rows.items(), (BLUE, GREEN)):
-            ax.plot(level, _power(r, row, level), color=color, label=f"{label}: {r.lod[row]:.3g}")
+            text = f"{label}: {r.lod[row]:.3g}".replace(" of the ", " of the\n")
+            ax.plot(level, _power(r, row, level), color=color, label=text)
             ax.plot(r.lod[row], 1 - r.beta, **{**POINTS, "color": color})
         ax.axhline(1 - r.beta, **GUIDE, linestyle="--", label=f"1 - beta = {1 - r.beta:g}")
         ax.axhline(r.alpha, **GUIDE, linestyle=":", label=f"alpha = {r.alpha:g}")

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -32,8 +33,7 @@ def _picture(display: Any, caption: str, span: int, units: dict[str, str | None]
             text = label.get_text()
             unit = next((units[word] for word in units if word in text.lower()), None)
             text = with_unit(text, unit and literal(unit))
-            upright = label is ax.yaxis.label and len(text) > 26
-            label.set_text(text.replace(" (", "\n(", 1) if upright else text)
+            label.set_text(textwrap.fill(text, 27 if label is ax.yaxis.label else 42 * span))
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=140)
     return Picture(base64.b64encode(png.getvalue()).decode(), caption, span)

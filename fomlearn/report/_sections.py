@@ -14,7 +14,7 @@ from fomlearn.report._study import Study
 
 
 def sections(study: Study, results: list[Bunch], curves: Any) -> dict[str, list[Block]]:
-    found = {
+    found: dict[str, list[Block]] = {
         "Standards and range": _standards(study, results),
         "Linearity": _linearity(study, results, curves),
         "Limits of detection and quantitation": _limits(study, results),
