@@ -413,6 +413,8 @@ def test_the_sheets_standards_must_be_the_models(report, sheet, undrawn):
     assert "Nothing was converted" in page.front
     with pytest.raises(ValueError, match="nothing to report"):
         report(model, both)
+    with pytest.raises(ValueError, match="Fit it on named columns"):
+        report(quiet_fit(fomlearn.CLSRegressor(), SPECTRA.X_cal, SPECTRA.Y_cal), sheet)
 
 
 def test_page_one_has_every_check_the_suspects_and_the_bias(report, pls, undrawn):
@@ -457,8 +459,9 @@ def test_the_calibrations_lod_has_one_value(report, pls, monkeypatch):
     page = report(pls, SPECTRA.X_test, standards=(SPECTRA.X_cal, SPECTRA.y_cal))
     highest = page.table("Definition")["LOD"]["IUPAC, highest"]
     assert page.table("Analyte").iloc[0, 0].endswith(highest)
-    drawn = [label for label in lines if "highest" in label]
-    assert [_html.number(lines[label][pls.n_components_ - 1]) for label in drawn] == [highest]
+    assert _html.number(lines["highest LOD of the calibration"][pls.n_components_ - 1]) == highest
+    of_samples = page.table("Figure")["Value"]["LOD of the samples"].split()[-1]
+    assert f"highest LOD of the\nsamples: {float(of_samples):g}" in lines
 
 
 @pytest.mark.filterwarnings("error")

@@ -83,6 +83,11 @@ class Study:
         analytes = list(self.final.analytes_)
         if analytes == [f"y{i}" for i in range(len(units))]:  # the model was fitted on an array
             units = dict(zip(analytes, units.values()))
+        elif self.y is None and not set(analytes) <= set(units):
+            raise ValueError(
+                f"The sample sheet has {listed(units)}, but the model's analytes are "
+                f"{listed(analytes)}. Fit it on named columns, such as data.standards.y."
+            )
         units = {name: units.get(name) for name in analytes}
         if isinstance(self.unit, str) and set(units.values()) - {None, self.unit}:
             self.remarks.append(
