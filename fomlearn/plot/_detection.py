@@ -80,7 +80,7 @@ class DetectionDisplay(Display):
         at, good = np.arange(len(r.names)), ~r.outlier
         if np.isfinite(r.lod_interval).all():
             band = {"facecolor": (PINK, 0.25), "edgecolor": PINK, "linewidth": 0.8}
-            ax.axhspan(*r.lod_interval, **band, label="LOD interval, standards")
+            ax.axhspan(*r.lod_interval, **band, label="LOD of the calibration")
         if good.any():
             left, right = at[good] - 0.5, at[good] + 0.5
             ax.hlines(r.lod[good], left, right, GREEN, label="LOD")
@@ -135,7 +135,8 @@ class CharacteristicCurveDisplay(Display):
         low, high = rows[np.argsort(results.lod[rows])[[0, -1]]]
         alike = np.isclose(results.lod[low], results.lod[high], atol=0)
         self._results = results
-        self._rows = {"LOD": high} if alike else {"lowest LOD": low, "highest LOD": high}
+        ends = {"lowest LOD of the samples": low, "highest LOD of the samples": high}
+        self._rows = {"LOD": high} if alike else ends
 
     @classmethod
     def from_estimator(
@@ -157,7 +158,8 @@ class CharacteristicCurveDisplay(Display):
         r = self._results
         level = np.linspace(0, 1.5 * r.lod[list(self._rows.values())].max(), 151)
         for (label, row), color in zip(self._rows.items(), (BLUE, GREEN)):
-            ax.plot(level, _power(r, row, level), color=color, label=f"{label}: {r.lod[row]:.3g}")
+            text = f"{label}: {r.lod[row]:.3g}".replace(" of the ", " of the\n")
+            ax.plot(level, _power(r, row, level), color=color, label=text)
             ax.plot(r.lod[row], 1 - r.beta, **{**POINTS, "color": color})
         ax.axhline(1 - r.beta, **GUIDE, linestyle="--", label=f"1 - beta = {1 - r.beta:g}")
         ax.axhline(r.alpha, **GUIDE, linestyle=":", label=f"alpha = {r.alpha:g}")
