@@ -9,6 +9,7 @@ from fomlearn.plot._components import ComponentsDisplay
 from fomlearn.plot._detection import CharacteristicCurveDisplay, DetectionDisplay
 from fomlearn.plot._line import CalibrationLineDisplay
 from fomlearn.plot._outliers import OutlierDisplay
+from fomlearn.plot._peaks import PeakDisplay
 from fomlearn.plot._profiles import ProfilesDisplay
 from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.plot._trueness import JointConfidenceDisplay, PredictionDisplay
@@ -21,6 +22,7 @@ __all__ = [
     "DetectionDisplay",
     "JointConfidenceDisplay",
     "OutlierDisplay",
+    "PeakDisplay",
     "PredictionDisplay",
     "ProfilesDisplay",
     "StandardAdditionDisplay",
