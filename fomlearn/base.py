@@ -56,6 +56,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     alpha: float = 0.05
     beta: float = 0.05
     variance: str = "auto"
+    weighting: str | None = None
     cv: Any = None
     fit_intercept: bool | None = None
     n_interferents: Any = 0

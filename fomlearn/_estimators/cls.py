@@ -63,9 +63,11 @@ class CLSRegressor(BaseCalibrator):
         alpha: float = 0.05,
         beta: float = 0.05,
         variance: str = "auto",
+        weighting: str | None = None,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.weighting = weighting
         self.fit_intercept = fit_intercept
 
     def fit_model(self, standards: Standards) -> Calibration:

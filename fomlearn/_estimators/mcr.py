@@ -80,10 +80,12 @@ class MCRALSCalibrator(BaseCalibrator):
         n_jobs: int | None = None,
         verbose: int = 0,
         variance: str = "auto",
+        weighting: str | None = None,
         windows: Any = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents
         self.non_negative = non_negative

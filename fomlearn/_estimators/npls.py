@@ -47,9 +47,11 @@ class NPLS(BaseCalibrator):
         n_jobs: int | None = None,
         verbose: int = 0,
         variance: str = "auto",
+        weighting: str | None = None,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents
         self.cv = cv

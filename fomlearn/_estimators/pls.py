@@ -54,9 +54,11 @@ class PLSRegressor(BaseCalibrator):
         alpha: float = 0.05,
         beta: float = 0.05,
         variance: str = "auto",
+        weighting: str | None = None,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.weighting = weighting
         self.n_components = n_components
         self.scale = scale
         self.cv = cv
