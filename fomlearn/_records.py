@@ -39,6 +39,9 @@ class Standards:
         What to call each standard in a message: its index label, or its position in ``y``.
     reference_variance : ndarray of shape (n_standards, n_analytes), or None
         From a ``reference_std`` per standard.
+    analyte_weights : ndarray of shape (n_standards, n_analytes), or None
+        The weights to fit each analyte with, relative to a blank's. They come from
+        ``sample_weight``, or from ``weighting="auto"``.
     """
 
     X: Samples
@@ -52,6 +55,7 @@ class Standards:
     variance: str = "auto"
     labels: Array | None = None
     reference_variance: Array | None = None
+    analyte_weights: Array | None = None
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -62,15 +66,18 @@ class Standards:
         """Drop the first axis, which runs over the analytes, if ``y`` was a vector."""
         return np.take(values, 0, axis=0) if self.y_is_vector else np.asarray(values)
 
+    def weights_of(self, analyte: int) -> Array | None:
+        """One column of ``analyte_weights``."""
+        return None if self.analyte_weights is None else self.analyte_weights[:, analyte]
+
     def take(self, rows: Array) -> Self:
         """The standards at these positions."""
         X = [self.X[row] for row in rows] if isinstance(self.X, list) else self.X[rows]
         groups = self.groups
         if groups is not None:
             groups = np.unique(groups[rows], return_inverse=True)[1]
-        optional = {
-            name: getattr(self, name) for name in ("weights", "labels", "reference_variance")
-        }
+        names = "weights", "labels", "reference_variance", "analyte_weights"
+        optional = {name: getattr(self, name) for name in names}
         taken = {name: values[rows] for name, values in optional.items() if values is not None}
         return replace(self, X=X, Y=self.Y[rows], groups=groups, **taken)
 
@@ -227,6 +234,14 @@ class PredictionErrors:
         """The errors that complete standards would have had."""
         return self.errors / np.sqrt(self.noise_factor)
 
+    def weighted(self, weights: Array | None) -> Self:
+        """The errors of a fit with these weights per standard, given leverages at a weight of 1."""
+        if weights is None:
+            return self
+        return replace(
+            self, leverage=self.leverage * weights[self.rows], weights=weights[self.rows]
+        )
+
 
 @record
 class Calibration:
@@ -254,7 +269,7 @@ class Calibration:
     advice : dict
         For the name of a check, the remedy to give in place of the general one.
     profiles : sequence
-        The calibration line fills this in from ``sample_weight``. Leave it empty.
+        `BaseCalibrator` fills this in from ``sample_weight``. Leave it empty.
     """
 
     model: Model

@@ -27,6 +27,9 @@ from fomlearn._records import Calibration, Linearization, Model, PredictionError
 from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
 from fomlearn._storage import restore
 from fomlearn._typing import Array
+from fomlearn._weighting.choice import fit_weighted
+from fomlearn._weighting.standards import with_given_variances, with_given_weights
+from fomlearn._weighting.whitening import Whitening
 
 __all__ = [
     "BaseCalibrator",
@@ -60,6 +63,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     cv: Any = None
     fit_intercept: bool | None = None
     n_interferents: Any = 0
+    known_spectra: Any = None
     sample_shape: Any = None
     n_jobs: int | None = None
     verbose: int = 0
@@ -102,7 +106,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         `Calibration` if you have a faster or more exact way to the model's errors.
         """
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
         """Calibrate on standards.
 
         Parameters
@@ -113,15 +117,20 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             Their concentrations. Outputs follow this shape.
         groups : array-like of shape (n_samples,), default=None
             Labels that keep the replicates of one standard in one cross-validation fold.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Proportional to the reciprocal of each standard's error variance. It replaces
+            ``variance``, and a test sample is taken to be as precise as the standards near its
+            concentration. A weight of zero leaves a standard out.
 
         Returns
         -------
         self
         """
-        return self._fit(X, y, groups)
+        return self._fit(X, y, groups, sample_weight)
 
     def _fit(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Self:
-        for stale in ("_errors", "_guard"):  # a failed refit must not leave a half-new model
+        # A failed refit must not leave a half-new model.
+        for stale in ("_errors", "_guard", "weighting_", "channel_weights_"):
             self.__dict__.pop(stale, None)
         with check.quietly() as collected:
             every = self._intake().standards(X, y, groups, weights, self)
@@ -136,17 +145,37 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         return self
 
     def _calibrate(self, standards: Standards) -> Calibration:
+        standards = with_given_weights(standards)
+        if self.weighting is None:
+            return with_given_variances(self._fit_once(standards), standards)
+        if self.weighting != "auto":
+            raise ValueError(f"weighting must be None or 'auto'; got {self.weighting!r}.")
+        found = fit_weighted(self._fit_whitened, standards, self.cv, self.capabilities.ragged)
+        return with_given_variances(found, standards)
+
+    def _fit_once(self, standards: Standards) -> Calibration:
         found = self.fit_model(standards)
         if isinstance(found, Calibration):
             return found
         predict_fold = partial(predict_own_fold, copy.copy(self).fit_model, standards)
         return completed(found, standards, predict_fold, self.cv, self.n_jobs)
 
-    def _refit(self, standards: Standards) -> Calibration:
-        """Fit a copy to other standards. Folds that name rows would not suit them."""
+    def _fit_whitened(
+        self, standards: Standards, whitening: Whitening | None, subset: bool
+    ) -> Calibration:
+        other = self._for_subset(standards) if subset else copy.copy(self)
+        if whitening is not None and self.known_spectra is not None:
+            other.known_spectra = np.asarray(self.known_spectra) * whitening.scales[-1]
+        return other._fit_once(standards)
+
+    def _for_subset(self, standards: Standards) -> Self:
+        """A copy to fit to other standards. Folds that name rows would not suit them."""
         other = copy.copy(self)
         other.cv = self.cv if isinstance(self.cv, int) and standards.groups is None else None
-        return other._calibrate(standards)
+        return other
+
+    def _refit(self, standards: Standards) -> Calibration:
+        return self._for_subset(standards)._calibrate(standards)
 
     def _keep(
         self, found: Calibration, standards: Standards, refit: checks.Refit | None, every: Standards

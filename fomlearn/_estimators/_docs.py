@@ -18,10 +18,12 @@ fit_intercept : bool, default=True
     False leaves X and y uncentred, and works from a single standard.
 {multiway parameters}
 {shared parameters}
+{weighting}
 
 Attributes
 ----------
 {shared attributes}
+{weighted attributes}
 n_components_, rmsecv_, lod_pseudo_univariate_
     As for `PLSRegressor`.
 coef_, intercept_ : ndarray
@@ -42,6 +44,18 @@ variance : {"auto", "constant", "growing"}, default="auto"
     Whether the error grows with the concentration. ``"growing"`` fits a variance of
     ``a + b * c + d * c**2``, which ``std`` and the limits then follow. ``"auto"`` does so if the
     standards show such growth and no noise is stated.""",
+    "weighting": """\
+weighting : {None, "auto"}, default=None
+    ``"auto"`` tries to lower the error and the limits by weighting. It weights the channels by
+    their noise, and the standards if their error grows with the concentration. A weighting is kept
+    only if the held-out errors show a gain. Results stay in raw units.""",
+    "weighted attributes": """\
+weighting_ : list of str
+    With ``weighting="auto"``, what was kept: ``"channels"``, ``"correlated noise"``,
+    ``"standards"`` and, for runs, ``"peak shape"``.
+channel_weights_ : ndarray shaped like one sample
+    With ``weighting="auto"``, the mean noise variance over that of each cell. It is 1 throughout
+    if the channels are not weighted.""",
     "shared attributes": """\
 analytes_ : ndarray of shape (n_analytes,)
     Names, from the columns of ``y`` if it has them.

@@ -23,10 +23,12 @@ class CLSRegressor(BaseCalibrator):
     fit_intercept : bool, default=False
         Fit a constant background spectrum.
     {shared parameters}
+    {weighting}
 
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     coef_, intercept_ : ndarray
         ``X @ coef_.T + intercept_`` equals ``predict(X)``.
     spectra_ : ndarray of shape (n_analytes, n_channels)

@@ -1,5 +1,7 @@
 """Inverse least squares."""
 
+from typing import Any
+
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
 from fomlearn._models.inverse import fit_inverse, least_squares_fits
@@ -16,10 +18,12 @@ class ILSRegressor(BaseCalibrator):
     Parameters
     ----------
     {shared parameters}
+    {weighting}
 
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     {inverse attributes}
 
     Examples
@@ -31,6 +35,20 @@ class ILSRegressor(BaseCalibrator):
     """
 
     net_analyte_signal = _methods.net_analyte_signal
+
+    def __init__(
+        self,
+        *,
+        signal_std: Any = None,
+        reference_std: Any = 0.0,
+        alpha: float = 0.05,
+        beta: float = 0.05,
+        variance: str = "auto",
+        weighting: str | None = None,
+    ) -> None:
+        super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
+        self.variance = variance
+        self.weighting = weighting
 
     def fit_model(self, standards: Standards) -> Calibration:
         return fit_inverse(standards, least_squares_fits, False, (self.alpha, self.beta))

@@ -5,12 +5,13 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
+from fomlearn._estimators._scores import ScoresMixin
 from fomlearn._models.multiway_pls import fit_multiway_pls, rank_one_path
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
 @estimator
-class NPLS(BaseCalibrator):
+class NPLS(ScoresMixin, BaseCalibrator):
     """Bro's multilinear PLS, with residual multilinearization.
 
     Each weight is an outer product of one vector per mode, so it takes up less noise than an

@@ -6,13 +6,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
+from fomlearn._estimators._scores import ScoresMixin
 from fomlearn._models.parafac import fit_parafac
 from fomlearn._solvers import tensor
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
 @estimator
-class PARAFACCalibrator(BaseCalibrator):
+class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
     """PARAFAC calibration for samples of two or more modes, with the second-order advantage.
 
     The standards are decomposed once. Each test sample is then fitted with their profiles plus
@@ -26,10 +27,12 @@ class PARAFACCalibrator(BaseCalibrator):
     {decomposition parameters}
     {multiway parameters}
     {shared parameters}
+    {weighting}
 
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     {decomposition attributes}
     background_ : ndarray shaped like one sample
         With an intercept, a signal beside the components that all standards share, such as

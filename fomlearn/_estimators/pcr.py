@@ -5,12 +5,13 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
+from fomlearn._estimators._scores import ScoresMixin
 from fomlearn._models.inverse import fit_inverse, latent_fits
 from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
 @estimator
-class PCRRegressor(BaseCalibrator):
+class PCRRegressor(ScoresMixin, BaseCalibrator):
     """Principal component regression with figures of merit.
 
     Parameters
@@ -20,10 +21,12 @@ class PCRRegressor(BaseCalibrator):
     cv : None, int, splitter or iterable, default=None
         As for `PLSRegressor`.
     {shared parameters}
+    {weighting}
 
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     {inverse attributes}
 
     Examples

@@ -5,12 +5,13 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
+from fomlearn._estimators._scores import ScoresMixin
 from fomlearn._models.inverse import fit_inverse, latent_fits
 from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
 @estimator
-class PLSRegressor(BaseCalibrator):
+class PLSRegressor(ScoresMixin, BaseCalibrator):
     """Partial least squares with figures of merit.
 
     Each analyte gets its own model, which predicts as scikit-learn's `PLSRegression` does.
@@ -26,10 +27,12 @@ class PLSRegressor(BaseCalibrator):
     cv : None, int, splitter or iterable, default=None
         None leaves out each standard or group in turn, or uses ten folds above 200 of them.
     {shared parameters}
+    {weighting}
 
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     {inverse attributes}
 
     Examples

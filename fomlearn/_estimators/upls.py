@@ -4,12 +4,13 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
+from fomlearn._estimators._scores import ScoresMixin
 from fomlearn._models.multiway_pls import fit_multiway_pls, unfolded_path
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
 @estimator
-class UPLSRBL(BaseCalibrator):
+class UPLSRBL(ScoresMixin, BaseCalibrator):
     """Unfolded PLS with residual multilinearization (RBL, RTL, RQL and beyond).
 
     The standards need not be multilinear; only the interferents must be. With

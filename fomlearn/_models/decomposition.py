@@ -179,7 +179,7 @@ class Decomposer:
         further parameters that each score took.
         """
         Y, unexplained = self.standards.Y, self.unexplained(scores)
-        extra = np.broadcast_to(spent, Y.shape[1])
+        extra, given = np.broadcast_to(spent, Y.shape[1]), self.standards.analyte_weights
 
         def fit_one(i: int, weights: Array) -> tuple[Line, PredictionErrors]:
             line = fit_line(Y[:, i], scores[:, i], weights, self.intercept)
@@ -191,7 +191,9 @@ class Decomposer:
             factor = cost[:, i] / (1 + extra[i] / len(Y))
             return line, replace(found, noise_factor=factor, residual_std=residual_std)
 
-        lines, found = weighted_lines(fit_one, 1 / cost, self.standards)
+        lines, found = weighted_lines(
+            fit_one, (1 if given is None else given) / cost, self.standards
+        )
         errors = [each if len(Y) - each.n_parameters >= 2 else None for each in found]
         for i, name in enumerate(self.standards.analytes):
             if unexplained[i, i] > 0.1:

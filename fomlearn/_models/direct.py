@@ -50,6 +50,8 @@ class DirectModel(Model):
     residual_floor: float
     #: Whether the standards left no residual, so that each sample must show its own noise.
     is_exact: bool
+    #: With weighted standards, an ``inverse_gram`` per analyte.
+    analyte_grams: Array | None = None
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
         """Raise the residual limit to what the stated noise gives."""
@@ -66,9 +68,14 @@ class DirectModel(Model):
         limit = outliers.white_residual_limit(variance * free / cells, cells, dof)
         return replace(self, residual_limit=np.nanmax([limit, self.residual_limit]))
 
+    def with_residual_room(self, factor: Array) -> Self:
+        return replace(self, residual_limit=self.residual_limit * factor.max())
+
     def leverage(self, Y: Array) -> Array:
-        design = self.design.matrix(Y)
-        return np.vecdot(design @ self.inverse_gram, design)
+        """``Y`` holds, for each sample, one composition or one per analyte."""
+        grams = self.inverse_gram if self.analyte_grams is None else self.analyte_grams
+        design = self.design.matrix(Y).swapaxes(0, 1)
+        return np.vecdot(design @ grams, design).T
 
     def blank_leverage(self, Y: Array) -> Array:
         """Leverage of each composition with each analyte taken out in turn."""
@@ -79,7 +86,8 @@ class DirectModel(Model):
 
     def linearize(self, X: Array) -> Linearization:
         prediction, free = self.predict(X)[0], X.shape[1] - len(self.spectra)
-        leverage = self.leverage(prediction)[:, None]
+        design = self.design.matrix(prediction)
+        leverage = np.vecdot(design @ self.inverse_gram, design)[:, None]
         residual = X - self.background - prediction @ self.spectra
         variance = np.vecdot(residual, residual)[:, None] / (free or np.inf)
         energy = (residual**2 @ self.channel_weights)[:, None]
@@ -90,7 +98,7 @@ class DirectModel(Model):
         return Linearization(
             prediction,
             self.coef[None],
-            leverage,
+            self.leverage(prediction[:, None]),
             self.blank_leverage(prediction),
             np.sqrt(variance),
             outlier,
@@ -124,25 +132,38 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
             "estimated. Add standards of independent composition. If the concentrations sum "
             "to a constant, use fit_intercept=False."
         )
-    solver = np.linalg.pinv(matrix, rtol=1e-9)
-    spectra, background = design.unmix(solver @ X)
-    weights, precision, inflation = _weighting(standards.noise, spectra)
+    root = np.sqrt(_common_weights(standards))
+    solver = np.linalg.pinv(matrix * root[:, None], rtol=1e-9)
+    coefficients, gram = (solver * root) @ X, solver @ solver.T
+    weights, precision, inflation = _weighting(standards.noise, design.unmix(coefficients)[0])
+    grams = None
+    if (own := standards.analyte_weights) is not None:
+        scaled = own.T[:, None] * matrix.T
+        grams = np.linalg.pinv(scaled @ matrix, rtol=1e-14, hermitian=True)
+        coefficients = _reweighted(design, coefficients, grams @ scaled @ X, precision)
+    spectra, background = design.unmix(coefficients)
     coef = weighting.dual_rows(spectra, precision)
     attributes = _describe_overlap(spectra, standards, quiet=rank < matrix.shape[1])
 
     residual, spare = X - Y @ spectra - background, n - rank
-    fitted, hat = residual @ coef.T, np.vecdot(matrix, solver.T)
+    every = np.broadcast_to(gram if grams is None else grams, (k, *gram.shape))
+    fitted, hats = residual @ coef.T, np.vecdot(matrix @ every, matrix)
     held_out = _cross_validate(design, standards, precision, weights, rank)
     errors: list[PredictionErrors | None] = [None] * k
     if held_out and n_channels > k:
         # Noise in the estimated spectra shrinks predictions, which only held-out errors show.
-        errors = [PredictionErrors(e, held_out[1], rank, held_out[3]) for e in held_out[0].T]
+        errors = [
+            PredictionErrors(e, h, rank, held_out[3]) for e, h in zip(held_out[0].T, held_out[1].T)
+        ]
     elif spare:
-        errors = [PredictionErrors(e, hat, rank, np.arange(n), held_out=False) for e in fitted.T]
+        errors = [PredictionErrors(e, h, rank, np.arange(n), False) for e, h in zip(fitted.T, hats)]
     spread = np.sqrt(np.mean(residual**2, axis=1))
     if held_out and n_channels > k:
         spread = np.sqrt(held_out[2] / weights.sum() * n_channels / (n_channels - k))
-    errors = [each and replace(each, residual_std=spread, design=matrix) for each in errors]
+    errors = [
+        each and replace(each, residual_std=spread, design=matrix).weighted(standards.weights_of(i))
+        for i, each in enumerate(errors)
+    ]
 
     typical, limit = float(np.mean(X**2 @ weights)), np.nan
     if n_channels == k:
@@ -153,9 +174,9 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
         variance = np.sum(residual**2 @ weights) / (spare * n_channels)
         limit = outliers.white_residual_limit(variance, n_channels - k, spare * n_channels)
     limits = limit, outliers.rounding_floor(typical)
-    gram = solver @ solver.T
-    model = DirectModel(design, gram, spectra, background, coef, weights, *limits, not spare)
-    blank = np.column_stack([_lowest_blank_leverage(gram, k), model.blank_leverage(Y).max(axis=0)])
+    model = DirectModel(design, gram, spectra, background, coef, weights, *limits, not spare, grams)
+    lowest = [_lowest_blank_leverage(each, i, k) for i, each in enumerate(every)]
+    blank = np.column_stack([lowest, model.blank_leverage(Y).max(axis=0)])
     rmsecv = np.sqrt(np.mean(held_out[0] ** 2, axis=0)) if held_out else np.full(k, np.nan)
     per_analyte = {"coef_": coef, "intercept_": -coef @ background, "rmsecv_": rmsecv}
     attributes |= {name: standards.like_y(values) for name, values in per_analyte.items()}
@@ -174,12 +195,30 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
     )
 
 
-def _lowest_blank_leverage(inverse_gram: Array, k: int) -> Array:
-    """The least leverage that a sample without each analyte can have."""
+def _common_weights(standards: Standards) -> Array:
+    given = standards.weights
+    return np.ones(len(standards.Y)) if given is None else given / given.mean()
+
+
+def _reweighted(
+    design: Design, common: Array, own: Array, precision: weighting.Precision | None
+) -> Array:
+    """One set of coefficients that reads each analyte as that analyte's ``own`` set does.
+
+    An error in one analyte's concentrations spoils the readings of that analyte alone. So each is
+    best calibrated with its own weights.
+    """
+    spectra = design.unmix(common)[0]
+    dual = weighting.dual_rows(spectra, precision)
+    return common + np.vecdot(own - common, dual[:, None]).T @ spectra
+
+
+def _lowest_blank_leverage(inverse_gram: Array, i: int, k: int) -> float:
+    """The least leverage that a sample without analyte i can have."""
     if len(inverse_gram) == k:  # there is no background
-        return np.zeros(k)
+        return 0.0
     gram = np.linalg.pinv(inverse_gram, hermitian=True)
-    return np.array([np.linalg.inv(gram[np.ix_([i, k], [i, k])])[1, 1] for i in range(k)])
+    return float(np.linalg.inv(gram[np.ix_([i, k], [i, k])])[1, 1])
 
 
 def _weighting(
@@ -237,19 +276,24 @@ def _cross_validate(
 ) -> list[Array]:
     """Held-out errors, leverages, residual energies and rows, if every standard can be spared."""
     X, Y = standards.X, standards.Y
-    matrix = design.matrix(Y)
-    gram, moment, parts = matrix.T @ matrix, matrix.T @ X, []
+    matrix, own = design.matrix(Y), standards.analyte_weights
+    # The first set of weights serves the spectra, and any further sets an analyte each.
+    sets = np.vstack([_common_weights(standards), *(() if own is None else own.T)])
+    scaled, parts = sets[:, None] * matrix.T, []
+    grams, moments = scaled @ matrix, scaled @ X
     for outside in make_folds(None, X, Y, standards.groups)[1] if len(X) > rank else ():
-        held = matrix[outside]
-        values, vectors = np.linalg.eigh(gram - held.T @ held)
-        kept = values > 1e-12 * np.trace(gram)
-        if kept.sum() < rank:
+        held, pull = matrix[outside], scaled[..., outside]
+        values, vectors = np.linalg.eigh(grams - pull @ held)
+        kept = values > 1e-12 * np.trace(grams, axis1=1, axis2=2)[:, None]
+        if kept.sum(axis=1).min() < rank:
             return []
-        inverse = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
-        spectra, background = design.unmix(inverse @ (moment - held.T @ X[outside]))
+        inverse = (vectors / np.where(kept, values, np.inf)[:, None]) @ vectors.mT
+        fits = inverse @ (moments - pull @ X[outside])
+        fit = fits[0] if own is None else _reweighted(design, fits[0], fits[1:], precision)
+        spectra, background = design.unmix(fit)
         found = (X[outside] - background) @ weighting.dual_rows(spectra, precision).T
-        leverage = np.vecdot(held @ inverse, held)
-        energy = (X[outside] - background - found @ spectra) ** 2 @ weights
-        rows = np.flatnonzero(outside)
-        parts.append((found - Y[outside], leverage, energy / (1 + leverage), rows))
+        leverage = np.vecdot(held @ inverse, held).T
+        energy = (X[outside] - background - found @ spectra) ** 2 @ weights / (1 + leverage[:, 0])
+        leverage = np.broadcast_to(leverage[:, -Y.shape[1] :], found.shape)
+        parts.append((found - Y[outside], leverage, energy, np.flatnonzero(outside)))
     return [np.concatenate(field) for field in zip(*parts)]

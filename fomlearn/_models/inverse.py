@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class InverseModel(Model):
     leverage_limits: Array
 
     def predict(self, X: Array) -> tuple[Array, bool]:
-        return (X - self.x_mean) @ self.coef.T + [each.y_mean for each in self.regressions], False
+        return (X - self.x_mean) @ self.coef.T + [each.level for each in self.regressions], False
 
     def linearize(self, X: Array) -> Linearization:
         centred, columns = (X - self.x_mean) / self.x_scale, []
@@ -46,13 +46,22 @@ class InverseModel(Model):
                 X.shape[1] - scores.shape[1],
             )
             spread = np.sqrt(squares @ self.x_scale**2 / dof) if dof else np.zeros(len(X))
-            columns.append((*regression.read(scores)[1:], spread, squares.sum(axis=1)))
-        leverage, blank, spread, energy = map(np.column_stack, zip(*columns))
-        most = self.residual_limits * (1 + leverage)
+            own = regression.read(scores)[1:]
+            signal = own[0] if regression.metric is None else np.vecdot(scores, scores)
+            columns.append((*own, signal, spread, squares.sum(axis=1)))
+        leverage, blank, signal_leverage, spread, energy = map(np.column_stack, zip(*columns))
+        most = self.residual_limits * (1 + signal_leverage)
         unknown, far = energy > most, blank > self.leverage_limits
         found = self.predict(X)[0], self.coef[None], leverage, blank, spread, unknown | far
         reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
         return Linearization(*found, reason=reason, residual_limit=as_limit(spread, energy, most))
+
+    def with_residual_room(self, factor: Array) -> Self:
+        return replace(self, residual_limits=self.residual_limits * factor)
+
+    def scores(self, X: Array) -> Array:
+        centred = (X - self.x_mean) / self.x_scale
+        return np.hstack([each.usual_scores(centred @ each.rotations) for each in self.regressions])
 
     def net_signal(self, X: Array) -> Array:
         return self.predict(X)[0][:, :, None] * self.coef / np.vecdot(self.coef, self.coef)[:, None]
@@ -91,9 +100,8 @@ def fit_inverse(
     errors: list[PredictionErrors | None] = []
     for fit, regression in zip(fits, regressions):
         lowest, highest = regression.blank_leverage
-        reach = max(
-            leverage_limit(n, regression.count - 1), 3 * (highest - lowest) + 1e-6 * (1 + lowest)
-        )
+        usual = leverage_limit(n, regression.count - 1) * n * regression.mean_leverage
+        reach = max(usual, 3 * (highest - lowest) + 1e-6 * (1 + lowest))
         limit = residual_limit(fit.residual_energy, energy / n + np.sum((mean / x_scale) ** 2))
         dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
         rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
@@ -125,11 +133,12 @@ def _in_full(fit: AnalyteFit, centred: Array, x_scale: Array) -> PredictionError
 
 def _describe(fits: list[AnalyteFit], standards: Standards, energy: float) -> dict[str, Array]:
     vip, of_x, of_y = [], [], []
-    for fit, y in zip(fits, standards.Y.T):
+    for i, (fit, y) in enumerate(zip(fits, standards.Y.T)):
         squares = fit.regression.y_loadings**2
         vip.append(np.sqrt(fit.weights.shape[1] * squares / squares.sum() @ fit.weights**2))
         of_x.append(np.sum(fit.regression.loadings**2, axis=1) / energy)
-        of_y.append(squares / (len(y) * y.var()))
+        variance = np.average((y - fit.regression.y_mean) ** 2, weights=standards.weights_of(i))
+        of_y.append(squares * fit.regression.mean_leverage / variance)
     return {
         "vip_": np.array(vip),
         "rmsecv_": latent.padded([fit.rmsecv for fit in fits], np.nan),
@@ -150,21 +159,32 @@ def latent_fits(
     train, test = make_folds(cv, X, standards.Y, standards.groups)
     wanted, most = latent.count_bounds(n_components, X, train)
     small, basis = (X, None) if scale else solver.compress(X)
-    precision = solver.fold_precision(small, train) if scale else 1.0
+    precision = solver.fold_precision(small, train, standards.weights) if scale else 1.0
     next_weights = solver.pls_weights(precision)
     if method == "PCR":
-        next_weights = solver.pcr_weights(small, train, precision, most)
+        next_weights = solver.pcr_weights(small, train, precision, most, standards.weights)
     fits = []
-    for name, y in zip(standards.analytes, standards.Y.T):
-        path = solver.score_path(small, y, train, test, next_weights, most, stop_early=not wanted)
+    for i, (name, y) in enumerate(zip(standards.analytes, standards.Y.T)):
+        own, steers = standards.weights_of(i), standards.weights is not None
+        path = solver.score_path(
+            small,
+            y,
+            train,
+            test,
+            next_weights,
+            most,
+            stop_early=not wanted,
+            importance=own,
+            steers=steers,
+        )
         count = latent.choose_count(path, wanted, name)
         weights = path.weights[:count]
         weights = weights if basis is None else weights @ basis
-        regression = Regression.fit(X, y, weights)
+        regression = Regression.fit(X, y, weights, importance=own)
         errors = regression.held_out(*solver.held_out_errors(path, test, count, not wanted), test)
         rmsecv = np.sqrt(np.mean(path.errors**2, axis=1))
-        energy = path.residuals(count) / (1 + path.leverage[count - 1])
-        fits.append(AnalyteFit(regression, errors, weights, rmsecv, energy))
+        energy = path.residuals(count)
+        fits.append(AnalyteFit(regression, errors.weighted(own), weights, rmsecv, energy))
     return fits
 
 
@@ -189,9 +209,14 @@ def least_squares_fits(X: Array, standards: Standards) -> list[AnalyteFit]:
             ModelWarning,
         )
     design, fits = np.column_stack([X @ axes.T, np.ones(len(X))]), []
-    for y in standards.Y.T:
-        regression = Regression.fit(X, y, axes)
-        found = regression.held_out(*solver.least_squares_cv(design, y, train, test), test)
+    for i, y in enumerate(standards.Y.T):
+        own, rows = standards.weights_of(i), np.nonzero(test)[1]
+        regression = Regression.fit(X, y, axes, importance=own)
+        root = np.ones(len(y)) if own is None else np.sqrt(own)
+        scaled, leverage = solver.least_squares_cv(design * root[:, None], y * root, train, test)
+        found = regression.held_out(scaled / root[rows], leverage / root[rows] ** 2, test).weighted(
+            own
+        )
         rmsecv = np.append(np.full(len(axes) - 1, np.nan), np.mean(found.errors**2) ** 0.5)
         errors = found if len(axes) < smallest else None  # no fold can repeat an exact fit
         fits.append(AnalyteFit(regression, errors, axes, rmsecv, np.zeros(len(found.errors))))

@@ -9,7 +9,7 @@ import numpy as np
 from fomlearn._errors import held_out
 from fomlearn._figures.limits import noncentrality
 from fomlearn._records import PredictionErrors, Standards
-from fomlearn._solvers.latent import Path, haaland_thomas, regress_on_scores
+from fomlearn._solvers.latent import Path, haaland_thomas, orthonormal_scores
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import check_count, warn
@@ -30,18 +30,38 @@ class Regression:
     #: The lowest and highest leverage of a blank with the standards' backgrounds.
     blank_leverage: Array
     pseudo_univariate_std: float
+    #: What turns the scores into the usual ones, whose weight vectors have unit length.
+    sizes: Array | None = None
+    #: With weighted standards, y is regressed on ``(scores - origin) @ metric``.
+    origin: Array | float = 0.0
+    metric: Array | None = None
 
     @classmethod
-    def fit(cls, X: Array, y: Array, weights: Array, centre: bool = True) -> "Regression":
+    def fit(
+        cls,
+        X: Array,
+        y: Array,
+        weights: Array,
+        centre: bool = True,
+        importance: Array | None = None,
+    ) -> "Regression":
         """Regress y on the scores of X (centred already, if ``centre``) along these weights."""
-        y_mean, mean_leverage = y.mean() * centre, centre / len(y)
-        spread = y - y_mean
-        scores, rotations, loadings, y_loadings = regress_on_scores(X, spread, weights)
-        fitted = scores @ y_loadings
+        scores, rotations, sizes = orthonormal_scores(X, weights)
+        sizes = sizes * np.sign(weights[np.arange(len(weights)), np.abs(weights).argmax(axis=1)])
+        own = np.ones(len(y)) if importance is None else importance
+        y_mean, mean_leverage = centre * (own @ y) / own.sum(), centre / own.sum()
+        spread, columns, origin, metric = np.sqrt(own) * (y - y_mean), scores, 0.0, None
+        if importance is not None:
+            origin = mean_leverage * (own @ scores)
+            scaled = np.sqrt(own)[:, None] * (scores - origin)
+            columns, metric, _ = orthonormal_scores(scaled, np.eye(len(weights)))
+        y_loadings = columns.T @ spread
+        fitted = columns @ y_loadings
         slope = spread @ fitted / (spread @ spread)
         scatter = np.sum((fitted - slope * spread) ** 2) / max(len(y) - 1 - centre, 1)
         std = np.sqrt((1 + mean_leverage + y_mean**2 / (spread @ spread)) * scatter) / slope
-        found = cls(rotations, loadings, y_loadings, y_mean, mean_leverage, np.empty(2), std)
+        fit = rotations, scores.T @ X, y_loadings, y_mean, mean_leverage
+        found = cls(*fit, np.empty(2), std, sizes, origin, metric)
         lowest = mean_leverage + y_mean**2 / (y_loadings @ y_loadings)
         highest = max(found.read(scores)[2].max(), lowest)
         return replace(found, blank_leverage=np.array([lowest, highest]))
@@ -50,12 +70,28 @@ class Regression:
     def count(self) -> int:
         return len(self.y_loadings)
 
+    @property
+    def slopes(self) -> Array:
+        """The prediction is ``level + scores @ slopes``."""
+        return self.y_loadings if self.metric is None else self.metric @ self.y_loadings
+
+    @property
+    def level(self) -> float:
+        return float(self.y_mean - np.sum(self.origin * self.slopes))
+
     def read(self, scores: Array) -> tuple[Array, Array, Array]:
         """Prediction, leverage, and the leverage once moved onto the zero-analyte plane."""
+        if self.metric is not None:
+            scores = (scores - self.origin) @ self.metric
         centred = scores @ self.y_loadings
         leverage = np.vecdot(scores, scores) + self.mean_leverage
         shift = (self.y_mean**2 - centred**2) / (self.y_loadings @ self.y_loadings)
         return centred + self.y_mean, leverage, np.maximum(leverage + shift, 0)
+
+    def usual_scores(self, scores: Array) -> Array:
+        if self.sizes is None:
+            raise ValueError("An older fomlearn stored this model without its scores. Refit it.")
+        return scores * self.sizes
 
     def held_out(self, errors: Array, leverage: Array, test: Array) -> PredictionErrors:
         n_parameters = self.count + (self.mean_leverage > 0)
@@ -86,7 +122,7 @@ def choose_count(path: Path, wanted: int | None, name: str) -> int:
             "the rows of X and y belong together."
         )
     if wanted is None:
-        return int(haaland_thomas(np.vecdot(path.errors, path.errors), path.errors.shape[1]))
+        return int(haaland_thomas(path.squares.sum(axis=1), path.errors.shape[1]))
     if available < wanted:
         warn(
             f"The standards support only {available} components for analyte '{name}', so that "
@@ -97,7 +133,7 @@ def choose_count(path: Path, wanted: int | None, name: str) -> int:
 
 
 def coefficients(regressions: Sequence[Regression], x_scale: Array | float = 1.0) -> Array:
-    return np.array([each.rotations @ each.y_loadings / x_scale for each in regressions])
+    return np.array([each.rotations @ each.slopes / x_scale for each in regressions])
 
 
 def published(
@@ -107,7 +143,7 @@ def published(
     std = np.array([each.pseudo_univariate_std for each in regressions])
     return {
         "coef_": coef,
-        "intercept_": [each.y_mean for each in regressions] - coef @ x_mean,
+        "intercept_": [each.level for each in regressions] - coef @ x_mean,
         "n_components_": np.array([each.count for each in regressions]),
         "lod_pseudo_univariate_": noncentrality(*rates) * std,
     }

@@ -47,20 +47,32 @@ class MultiwayPLSModel(MultiwayModel):
     def resolve(self, X: Array) -> list[Resolved]:
         return self.signals.resolve(X, self.search, self.usual)
 
+    def _scores(self, X: Array, group: Resolved) -> tuple[list[Array], Array]:
+        """A group's scores per analyte, and where those come from the ordinary regression."""
+        scores = [group.amounts @ each for each in self.basis_scores]
+        plain = np.zeros((len(group.rows), len(self.plain)), dtype=bool)
+        if not group.factors[0].shape[2]:
+            plain = np.outer(~np.isnan(X[group.rows][:, self.measured]).any(axis=1), self.plain)
+        for i, rows in enumerate(plain.T):
+            if rows.any():
+                centred = X[group.rows[rows]].reshape(rows.sum(), -1) - self.x_mean
+                scores[i][rows] = np.nan_to_num(centred, copy=False) @ self.regressions[i].rotations
+        return scores, plain
+
+    def scores(self, X: Array) -> Array:
+        found = np.empty((len(X), sum(each.count for each in self.regressions)))
+        for group in self.resolve(X):
+            pairs = zip(self.regressions, self._scores(X, group)[0])
+            found[group.rows] = np.hstack([each.usual_scores(scores) for each, scores in pairs])
+        return found
+
     def linearize(self, X: Array) -> Linearization:
         plain = np.zeros((len(X), len(self.plain)), dtype=bool)
 
         def read(group: Resolved) -> tuple[Array, ...]:
-            scores = [group.amounts @ each for each in self.basis_scores]
-            if not group.factors[0].shape[2]:
-                complete = ~np.isnan(X[group.rows][:, self.measured]).any(axis=1)
-                plain[group.rows] = np.outer(complete, self.plain)
+            scores, plain[group.rows] = self._scores(X, group)
             for i, rows in enumerate(plain[group.rows].T):
                 if rows.any():
-                    centred = X[group.rows[rows]].reshape(rows.sum(), -1) - self.x_mean
-                    scores[i][rows] = (
-                        np.nan_to_num(centred, copy=False) @ self.regressions[i].rotations
-                    )
                     group.gradient[rows[: len(group.gradient)], i] = self.gradient[i]
             columns = (each.read(t) for each, t in zip(self.regressions, scores))
             return tuple(map(np.column_stack, zip(*columns)))
@@ -71,7 +83,7 @@ class MultiwayPLSModel(MultiwayModel):
         return replace(linear, noise_factor=factor, resolved=~plain)
 
 
-def unfolded_path(X: Array, *arguments: Any, **options: bool) -> solver.Path:
+def unfolded_path(X: Array, *arguments: Any, **options: Any) -> solver.Path:
     """`score_path` with the weights of ordinary PLS."""
     (small, basis), (y, train, test, most) = solver.compress(X), arguments
     path = solver.score_path(small, y, train, test, solver.pls_weights(1.0), most, **options)
@@ -80,9 +92,7 @@ def unfolded_path(X: Array, *arguments: Any, **options: bool) -> solver.Path:
     return path
 
 
-def rank_one_path(
-    shape: tuple[int, ...], X: Array, *arguments: Any, **options: bool
-) -> solver.Path:
+def rank_one_path(shape: tuple[int, ...], X: Array, *arguments: Any, **options: Any) -> solver.Path:
     """`score_path` with weights that are outer products of one vector per mode."""
 
     def next_weights(_: int, covariance: Array) -> Array:
@@ -111,10 +121,12 @@ def fit_multiway_pls(
     )
     wanted, most = latent.count_bounds(options.n_components, centred, train, centre)
     regressions, held_out, curves = [], [], []
-    for name, y in zip(standards.analytes, Y.T):
-        path = find_path(centred, y, train, test, most, centre=centre, stop_early=not wanted)
+    settings = {"centre": centre, "stop_early": not wanted, "steers": standards.weights is not None}
+    for i, (name, y) in enumerate(zip(standards.analytes, Y.T)):
+        weights = standards.weights_of(i)
+        path = find_path(centred, y, train, test, most, importance=weights, **settings)
         count = latent.choose_count(path, wanted or (None if validated else len(path.errors)), name)
-        regressions.append(Regression.fit(centred, y, path.weights[:count], centre))
+        regressions.append(Regression.fit(centred, y, path.weights[:count], centre, weights))
         held_out.append(solver.held_out_errors(path, test, count, not wanted))
         curves.append(np.sqrt(np.mean(path.errors**2, axis=1)) * (1 if validated else np.nan))
 
@@ -129,9 +141,9 @@ def fit_multiway_pls(
             found, offset = whole, mean @ whole.basis.T @ whole.basis
     amounts, on_basis = centred @ found.basis.T, np.zeros(len(counts), dtype=bool)
     if not wanted and search.wanted != 0 and spare >= 2:
-        on_basis = _mend_underfits(regressions, centred, Y, found.basis, centre)
+        on_basis = _mend_underfits(regressions, centred, standards, found.basis, centre)
     basis_scores = [np.linalg.lstsq(amounts, centred @ each.rotations)[0] for each in regressions]
-    readout = np.array([b @ each.y_loadings for b, each in zip(basis_scores, regressions)])
+    readout = np.array([b @ each.slopes for b, each in zip(basis_scores, regressions)])
     spanning = np.vstack([found.basis * found.sizes[:, None], offset * np.sqrt(n)]).reshape(
         -1, *shape
     )
@@ -145,20 +157,21 @@ def fit_multiway_pls(
     )
     signals, usual, _, cost, spread = signals.fit_standards(X, search, found.spent, found.leverage)
     _warn_of_shifts(np.where(measured, centred + mean, 0).reshape(X.shape))
-    fitted = amounts @ readout.T + [each.y_mean for each in regressions] - Y
+    fitted = amounts @ readout.T + [each.level for each in regressions] - Y
     noise_share = found.noise_kept * usual.variance / np.maximum(found.sizes, 1e-150) ** 2
     signals = replace(signals, errors=fitted, noise_share=noise_share if validated else None)
 
     errors: list[PredictionErrors | None] = [None] * len(counts)
     resolved, plain = errors.copy(), np.full(len(counts), search.wanted == 0)
     for i, regression in enumerate(regressions if validated else ()):
-        own = regression.held_out(*held_out[i], test)
+        weights = standards.weights_of(i)
+        own = regression.held_out(*held_out[i], test).weighted(weights)
         own = replace(own, noise_factor=cost[own.rows, i], residual_std=spread[own.rows])
         hat = regression.read(amounts @ basis_scores[i])[1]
         spent = min(counts[i], amounts.shape[1]) + centre
         resolved[i] = PredictionErrors(
             fitted[:, i], hat, spent, np.arange(n), False, cost[:, i], spread
-        )
+        ).weighted(weights)
         # Noise in the standards shrinks the plain regression towards the mean. The fit to the
         # basis is corrected for that, so clean samples take it too where the bias would matter.
         variances = [effective_variance(each, groups)[0] for each in (resolved[i], own)]
@@ -209,13 +222,15 @@ def _warn_of_shifts(X: Array) -> None:
 
 
 def _mend_underfits(
-    regressions: list[Regression], centred: Array, Y: Array, basis: Array, centre: bool
+    regressions: list[Regression], centred: Array, standards: Standards, basis: Array, centre: bool
 ) -> Array:
     """Regress on the basis itself where noise hid a needed component from cross-validation."""
     mended = np.zeros(len(regressions), dtype=bool)
-    for i, (own, y) in enumerate(zip(regressions, Y.T)):
-        full = Regression.fit(centred, y, basis, centre)
-        rss = [np.sum((y - r.y_mean) ** 2) - r.y_loadings @ r.y_loadings for r in (own, full)]
+    for i, (own, y) in enumerate(zip(regressions, standards.Y.T)):
+        weights = standards.weights_of(i)
+        full = Regression.fit(centred, y, basis, centre, weights)
+        errors = [each.read(centred @ each.rotations)[0] - y for each in (own, full)]
+        rss = np.average(np.square(errors), axis=1, weights=weights)
         if own.count < len(basis) and rss[0] > 10 * rss[1]:
             regressions[i], mended[i] = full, True
     return mended

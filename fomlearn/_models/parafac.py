@@ -29,6 +29,12 @@ class PARAFACModel(MultiwayModel):
     def resolve(self, X: Array) -> list[Resolved]:
         return self.signals.resolve(X, self.search, self.usual)
 
+    def scores(self, X: Array) -> Array:
+        found = np.empty((len(X), len(self.signals.basis)))
+        for group in self.resolve(X):
+            found[group.rows] = group.amounts
+        return found
+
     def linearize(self, X: Array) -> Linearization:
         k = len(self.lines)
         linear = self.assemble(

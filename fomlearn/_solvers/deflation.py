@@ -12,21 +12,32 @@ from fomlearn._typing import Array
 _TINY = 1e-10
 
 
-def with_full_fit(train: Array) -> Array:
-    """The training masks as floats, followed by one that holds every sample."""
-    return np.vstack([train, np.ones(train.shape[1])])
+def with_full_fit(train: Array, weights: Array | None = None) -> Array:
+    """Each sample's weight in each fold, followed by a row that holds every sample."""
+    mask = np.vstack([train, np.ones(train.shape[1])])
+    return mask if weights is None else mask * weights
 
 
 class OnScores:
     """Works on every fold's scores for all samples. Suits many folds, and keeps full precision."""
 
-    def __init__(self, X: Array, y: Array, train: Array, test: Array, most: int, centre: bool):
+    def __init__(
+        self,
+        X: Array,
+        y: Array,
+        train: Array,
+        test: Array,
+        most: int,
+        centre: bool,
+        weights: Array | None = None,
+    ):
         self.X, self.train, self.test, self.centre = X, train, test, centre
-        self.mask, self.where = with_full_fit(train), np.nonzero(test)
+        self.mask, self.where = with_full_fit(train, weights), np.nonzero(test)
         self.share = self.mask / self.mask.sum(axis=1, keepdims=True)
         centred = self._centred(np.tile(y, (len(self.mask), 1)))
         self.held_out_y, self.residual = centred[self.where], centred * self.mask
-        self.x_floor, self.y_floor = _TINY * np.linalg.norm(X), _TINY * np.linalg.norm(centred[-1])
+        self.x_floor = _TINY * np.sqrt(np.vecdot(X, X) @ self.mask[-1])
+        self.y_floor = _TINY * np.linalg.norm(self.residual[-1])
         check_memory(self.mask.size * most, "This cross-validation", "Use fewer folds, as cv=10.")
         self.scores = np.empty((len(self.mask), most, len(y)))
         self.y_loadings = np.empty((most, len(self.mask)))

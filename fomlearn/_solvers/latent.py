@@ -30,8 +30,15 @@ class Path:
     errors: Array  # (n_counts, n_held_out), predicted less reference
     leverage: Array  # (n_counts, n_held_out)
     weights: Array  # (n_counts, n_channels), of the fit to all samples
-    #: For a count, each held-out signal's residual sum of squares under its fold's centred model.
+    #: For a count, each held-out signal's residual sum of squares under its fold's centred model,
+    #: over one plus its leverage.
     residuals: Callable[[int], Array]
+    #: The weight of each held-out sample. The leverage is that of a sample with a weight of 1.
+    importance: Array | float = 1.0
+
+    @property
+    def squares(self) -> Array:
+        return self.errors**2 * self.importance
 
 
 def score_path(
@@ -44,28 +51,44 @@ def score_path(
     *,
     centre: bool = True,
     stop_early: bool = False,
+    importance: Array | None = None,
+    steers: bool = False,
 ) -> Path:
-    """Add components until ``most``, or until the data support no more."""
+    """Add components until ``most``, or until the data support no more.
+
+    ``importance`` weights the samples in the regression on the scores. If it ``steers``, it also
+    weights them in the choice of components, which gives weighted PLS. The model of the signals is
+    never weighted.
+    """
     tall = len(train) * X.shape[1] <= 2 * len(X) and X.size > LARGE and np.all(train != test)
-    engine = (OnGrams if tall else OnScores)(X, y, train, test, most, centre)
-    weights: list[Array] = []
+    plain = (OnGrams if tall else OnScores)(X, y, train, test, most, centre)
+    fit = plain if importance is None else OnScores(X, y, train, test, most, centre, importance)
+    (fold, row), weights = np.nonzero(test), list[Array]()
+    held = 1.0 if importance is None else importance[row]
 
     def errors() -> Array:
-        scores, y_loadings = engine.held_out(len(weights))
-        return np.cumsum(scores * y_loadings, axis=0) - engine.held_out_y
+        scores, y_loadings = fit.held_out(len(weights))
+        return np.cumsum(scores * y_loadings, axis=0) - fit.held_out_y
+
+    def leverage(engine: OnGrams | OnScores, sizes: Array) -> Array:
+        return np.cumsum(engine.held_out(len(weights))[0] ** 2, axis=0) + centre / sizes[fold]
+
+    def residuals(count: int) -> Array:
+        return plain.residuals(count) / (1 + leverage(plain, train.sum(axis=1))[count - 1])
 
     for a in range(most):
-        covariance = engine.covariance()
-        if covariance is None or not engine.add(a, w := next_weights(a, covariance)):
+        covariance = (fit if steers else plain).covariance()
+        if covariance is None or not plain.add(a, w := next_weights(a, covariance)):
+            break
+        if fit is not plain and not fit.add(a, w):
             break
         weights.append(w[-1] / np.linalg.norm(w[-1]))
         if stop_early and a + 1 >= _FIRST_COUNTS:
-            press = np.sum(errors() ** 2, axis=1)
+            press = np.sum(errors() ** 2 * held, axis=1)
             if haaland_thomas(press, len(y)) + _PATIENCE <= a + 1:
                 break
-    leverage = np.cumsum(engine.held_out(len(weights))[0] ** 2, axis=0)
-    leverage += centre / train.sum(axis=1)[np.nonzero(test)[0]]
-    return Path(errors(), leverage, np.array(weights), engine.residuals)
+    sizes = train.sum(axis=1) if importance is None else train @ importance
+    return Path(errors(), leverage(fit, sizes), np.array(weights), residuals, held)
 
 
 def haaland_thomas(press: Array, n_samples: int) -> Array:
@@ -84,16 +107,17 @@ def held_out_errors(path: Path, test: Array, count: int, chosen: bool) -> tuple[
     if not chosen or len(test) < 2:
         return own
     fold, n = np.nonzero(test)[0], test.shape[1]
-    by_fold = np.array([np.bincount(fold, errors**2, len(test)) for errors in path.errors])
+    by_fold = np.array([np.bincount(fold, squares, len(test)) for squares in path.squares])
     press = by_fold.sum(axis=1, keepdims=True) - by_fold
     where = haaland_thomas(press, n)[fold] - 1, np.arange(len(fold))
     nested = path.errors[where], path.leverage[where]
-    return max(own, nested, key=lambda pair: np.sum(pair[0] ** 2 / (1 + pair[1])))
+    noise = 1 / path.importance
+    return max(own, nested, key=lambda pair: np.sum(pair[0] ** 2 / (noise + pair[1])))
 
 
-def fold_precision(X: Array, train: Array) -> Array:
+def fold_precision(X: Array, train: Array, importance: Array | None = None) -> Array:
     """Reciprocal variance of each autoscaled channel in each fold; zero where it is constant."""
-    mask = with_full_fit(train)
+    mask = with_full_fit(train, importance)
     mask /= mask.sum(axis=1, keepdims=True)
     variance = mask @ X**2 - (mask @ X) ** 2
     return (variance > 1e-12) / np.maximum(variance, 1e-12)
@@ -104,7 +128,9 @@ def pls_weights(precision: Array | float) -> NextWeights:
     return lambda _, covariance: covariance * precision
 
 
-def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> NextWeights:
+def pcr_weights(
+    X: Array, train: Array, precision: Array | float, most: int, importance: Array | None = None
+) -> NextWeights:
     """Each PCR weight is the next principal axis of the fold."""
     mask = with_full_fit(train).astype(bool)
     remedy = "Use fewer folds, as cv=10, or set n_components."
@@ -112,7 +138,9 @@ def pcr_weights(X: Array, train: Array, precision: Array | float, most: int) -> 
     scales = np.broadcast_to(np.sqrt(precision), (len(mask), X.shape[1]))
     axes = np.zeros((most, len(mask), X.shape[1]))
     for i, (rows, scale) in enumerate(zip(mask, scales)):
-        block = (X[rows] - X[rows].mean(axis=0)) * scale
+        own = None if importance is None else importance[rows]
+        block = (X[rows] - np.average(X[rows], axis=0, weights=own)) * scale
+        block = block if own is None else block * np.sqrt(own)[:, None]
         if i == len(train):  # the model itself gets the precision of an SVD
             leading = np.linalg.svd(block, full_matrices=False)[2][:most]
         elif len(block) > block.shape[1]:
@@ -142,11 +170,10 @@ def least_squares_cv(design: Array, y: Array, train: Array, test: Array) -> tupl
     return np.concatenate(errors), np.concatenate(leverage)
 
 
-def regress_on_scores(X: Array, y: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
-    """Orthonormal scores, rotations (scores = X @ rotations), loadings and the y loadings."""
-    scores, triangle = np.linalg.qr(X @ weights.T)
-    rotations = np.linalg.solve(triangle.T, weights).T
-    return scores, rotations, scores.T @ X, scores.T @ y
+def orthonormal_scores(X: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The scores, the rotations (scores = X @ rotations), and the norms that the scores had."""
+    scores, triangle = np.linalg.qr((weights @ X.T).T)
+    return scores, np.linalg.solve(triangle.T, weights).T, np.diag(triangle)
 
 
 def compress(X: Array) -> tuple[Array, Array | None]:
