@@ -1,16 +1,19 @@
-"""Sensitivity from profiles alone, to plan an experiment before measuring."""
+"""Sensitivity and the lowest possible error from profiles alone, to plan an experiment."""
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fomlearn._errors.noise import as_noise, cell_std
+from fomlearn._resources import check_memory
 from fomlearn._solvers import tensor
 from fomlearn._typing import Array
 from fomlearn._validation import check_count
 
-__all__ = ["multilinear_sensitivity", "run_sensitivity"]
+__all__ = ["lowest_error", "multilinear_sensitivity", "run_sensitivity"]
 
 
 def multilinear_sensitivity(
@@ -104,6 +107,79 @@ def run_sensitivity(
     return multilinear_sensitivity(known, unexpected)[:count] / np.sqrt(n_times)
 
 
+def lowest_error(
+    expected: Sequence[ArrayLike], signal_std: Any, unexpected: Sequence[ArrayLike] | None = None
+) -> Array:
+    """The lowest standard error that any unbiased method can reach: the Cramer-Rao bound.
+
+    It assumes that the calibrated profiles are known exactly, and that the noise is normal.
+    Compare it with ``std`` to see how much weighting or more standards could still gain. The
+    lowest LOD is 3.29 times the bound, for 5% false positives and 5% false negatives.
+
+    Parameters
+    ----------
+    expected : sequence of array-like of shape (size of the mode, n_calibrated)
+        The calibrated compounds' profiles, a matrix per mode, whose outer product is the signal at
+        unit concentration. For spectra, pass ``[spectra.T]``.
+    signal_std : float, array or NoiseEstimate
+        The noise, as one number, per cell, or with its covariance.
+    unexpected : sequence of array-like of shape (size of the mode, n_interferents), default=None
+        The interferents' profiles, at any scale. A test sample must show them by itself.
+
+    Returns
+    -------
+    ndarray of shape (n_calibrated,)
+        In concentration units. It is infinite for a compound that the others can mimic.
+
+    Examples
+    --------
+    >>> spectrum = [[3.0, 4.0]]
+    >>> lowest_error(spectrum, 0.5), lowest_error(spectrum, [0.05, 0.5]).round(3)
+    (array([0.1]), array([0.017]))
+    """
+    noise, white = as_noise(signal_std), multilinear_sensitivity(expected, unexpected)
+    if noise is None:
+        raise ValueError("signal_std must state the noise: a number, an array or a NoiseEstimate.")
+    if noise.kind == "pooled":
+        return np.where(white > 0, noise.std / np.where(white > 0, white, 1), np.inf)
+    known = _as_profiles(expected, "expected")
+    shape = tuple(map(len, known))
+    variances = cell_std(noise, shape) ** 2
+    if noise.factors is not None:
+        variances = noise._independent_variance().ravel()
+    if not variances.all():
+        raise ValueError(
+            "signal_std leaves some cells without noise of their own, so the bound would be zero. "
+            "Leave such cells out. A covariance from replicates always does so: measure the "
+            "noise with kind='channel', or state a NoiseEstimate whose std exceeds its factors."
+        )
+    unknown = [] if unexpected is None else _as_profiles(unexpected, "unexpected")
+    columns = np.hstack([tensor.khatri_rao(known), *_tangents(unknown)])
+    columns = columns / np.sqrt(variances)[:, None]
+    if noise.factors is not None:
+        shared = noise.factors.reshape(len(noise.factors), -1) / np.sqrt(variances)
+        _, values, axes = np.linalg.svd(shared, full_matrices=False)
+        columns -= axes.T * (1 - 1 / np.sqrt(1 + values**2)) @ (axes @ columns)
+    own, others = np.hsplit(columns, [len(white)])
+    if others.size:
+        others = tensor.unit_columns(others)[0]
+        own = own - others @ np.linalg.lstsq(others, own, rcond=1e-10)[0]
+    found = multilinear_sensitivity([own]) * (white > 0)
+    return np.where(found > 0, 1 / np.where(found > 0, found, 1), np.inf)
+
+
+def _tangents(profiles: list[Array]) -> list[Array]:
+    """Columns that span every small change of these profiles, a block per mode."""
+    blocks, sizes = [], [len(each) for each in profiles]
+    for mode, own in enumerate(profiles):
+        needed = 3.0 * np.prod(sizes) * sum(sizes) * own.shape[1]
+        check_memory(needed, "The bound with interferents", "Bin the profiles and the noise.")
+        repeated = [np.repeat(each, len(own), axis=1) for each in profiles]
+        repeated[mode] = np.tile(np.eye(len(own)), own.shape[1])
+        blocks.append(tensor.khatri_rao(repeated))
+    return blocks
+
+
 def _as_profiles(profiles: Sequence[ArrayLike], name: str) -> list[Array]:
     matrices = [np.asarray(profile, dtype=float) for profile in profiles]
     matrices = [matrix[:, None] if matrix.ndim == 1 else matrix for matrix in matrices]
@@ -144,11 +220,7 @@ def _projected_gram(known: list[Array], unknown: list[Array]) -> Array:
         left = signals - directions @ np.linalg.lstsq(directions, signals, rcond=1e-10)[0]
         return left.T @ left
 
-    tangents = []
-    for mode, part in enumerate(small):
+    for mode in range(len(small)):
         rest = [tensor.khatri_rao(tensor.others(each, mode)) for each in (small, inside)]
         normal = normal + outside[mode] * left_by(*rest)
-        repeated = [np.repeat(each, len(part), axis=1) for each in small]
-        repeated[mode] = np.tile(np.eye(len(part)), part.shape[1])
-        tangents.append(tensor.khatri_rao(repeated))
-    return np.asarray(normal + left_by(np.hstack(tangents), tensor.khatri_rao(inside)))
+    return np.asarray(normal + left_by(np.hstack(_tangents(small)), tensor.khatri_rao(inside)))

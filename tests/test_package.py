@@ -46,6 +46,7 @@ def test_imports_point_downward():
     core = {"_errors", "_figures", "_records", "_validation", "exceptions", "_compose"}
     allowed["_errors"] = allowed["_figures"] = allowed["_solvers"] | core
     allowed["_models"] = allowed["_interferents"] | core | {"_models"}
+    allowed["_weighting"] = allowed["_interferents"] | core | {"_weighting", "noise"}
     for layer, may_use in allowed.items():
         for path in (ROOT / "fomlearn" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text("utf-8"))):

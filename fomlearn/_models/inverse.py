@@ -70,6 +70,7 @@ class InverseModel(Model):
 @dataclass(frozen=True)
 class AnalyteFit:
     regression: Regression
+    scores: Array
     errors: PredictionErrors | None
     weights: Array
     rmsecv: Array
@@ -106,7 +107,7 @@ def fit_inverse(
         dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
         rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
         columns.append((limit, lowest + reach, rss / dof if dof > 0 else np.nan, dof))
-        errors.append(fit.errors and _in_full(fit, centred, x_scale))
+        errors.append(fit.errors and _in_full(fit, x_scale))
     residual_limits, leverage_limits, variance, dofs = np.transpose(columns)
     coef = latent.coefficients(regressions, x_scale)
     attributes = latent.published(regressions, coef, mean, rates) | _describe(
@@ -122,12 +123,12 @@ def fit_inverse(
     )
 
 
-def _in_full(fit: AnalyteFit, centred: Array, x_scale: Array) -> PredictionErrors:
+def _in_full(fit: AnalyteFit, x_scale: Array) -> PredictionErrors:
     """The errors, with what the checks need: the scores, and each standard's signal residual."""
     assert fit.errors is not None
-    free = max(centred.shape[1] - fit.regression.count, 1)
+    free = max(len(x_scale) - fit.regression.count, 1)
     spread = np.sqrt(fit.residual_energy / free * np.mean(x_scale**2))
-    design = np.column_stack([centred @ fit.regression.rotations, np.ones(len(centred))])
+    design = np.column_stack([fit.scores, np.ones(len(fit.scores))])
     return replace(fit.errors, residual_std=spread, design=design)
 
 
@@ -180,11 +181,11 @@ def latent_fits(
         count = latent.choose_count(path, wanted, name)
         weights = path.weights[:count]
         weights = weights if basis is None else weights @ basis
-        regression = Regression.fit(X, y, weights, importance=own)
+        regression, scores = Regression.fit(X, y, weights, importance=own)
         errors = regression.held_out(*solver.held_out_errors(path, test, count, not wanted), test)
         rmsecv = np.sqrt(np.mean(path.errors**2, axis=1))
         energy = path.residuals(count)
-        fits.append(AnalyteFit(regression, errors.weighted(own), weights, rmsecv, energy))
+        fits.append(AnalyteFit(regression, scores, errors.weighted(own), weights, rmsecv, energy))
     return fits
 
 
@@ -211,7 +212,7 @@ def least_squares_fits(X: Array, standards: Standards) -> list[AnalyteFit]:
     design, fits = np.column_stack([X @ axes.T, np.ones(len(X))]), []
     for i, y in enumerate(standards.Y.T):
         own, rows = standards.weights_of(i), np.nonzero(test)[1]
-        regression = Regression.fit(X, y, axes, importance=own)
+        regression, scores = Regression.fit(X, y, axes, importance=own)
         root = np.ones(len(y)) if own is None else np.sqrt(own)
         scaled, leverage = solver.least_squares_cv(design * root[:, None], y * root, train, test)
         found = regression.held_out(scaled / root[rows], leverage / root[rows] ** 2, test).weighted(
@@ -219,5 +220,7 @@ def least_squares_fits(X: Array, standards: Standards) -> list[AnalyteFit]:
         )
         rmsecv = np.append(np.full(len(axes) - 1, np.nan), np.mean(found.errors**2) ** 0.5)
         errors = found if len(axes) < smallest else None  # no fold can repeat an exact fit
-        fits.append(AnalyteFit(regression, errors, axes, rmsecv, np.zeros(len(found.errors))))
+        fits.append(
+            AnalyteFit(regression, scores, errors, axes, rmsecv, np.zeros(len(found.errors)))
+        )
     return fits

@@ -33,7 +33,7 @@ class Regression:
     #: What turns the scores into the usual ones, whose weight vectors have unit length.
     sizes: Array | None = None
     #: With weighted standards, y is regressed on ``(scores - origin) @ metric``.
-    origin: Array | float = 0.0
+    origin: Array | None = None
     metric: Array | None = None
 
     @classmethod
@@ -44,13 +44,16 @@ class Regression:
         weights: Array,
         centre: bool = True,
         importance: Array | None = None,
-    ) -> "Regression":
-        """Regress y on the scores of X (centred already, if ``centre``) along these weights."""
+    ) -> tuple["Regression", Array]:
+        """Regress y on the scores of X (centred already, if ``centre``) along these weights.
+
+        The second result is those scores.
+        """
         scores, rotations, sizes = orthonormal_scores(X, weights)
         sizes = sizes * np.sign(weights[np.arange(len(weights)), np.abs(weights).argmax(axis=1)])
         own = np.ones(len(y)) if importance is None else importance
         y_mean, mean_leverage = centre * (own @ y) / own.sum(), centre / own.sum()
-        spread, columns, origin, metric = np.sqrt(own) * (y - y_mean), scores, 0.0, None
+        spread, columns, origin, metric = np.sqrt(own) * (y - y_mean), scores, None, None
         if importance is not None:
             origin = mean_leverage * (own @ scores)
             scaled = np.sqrt(own)[:, None] * (scores - origin)
@@ -64,7 +67,7 @@ class Regression:
         found = cls(*fit, np.empty(2), std, sizes, origin, metric)
         lowest = mean_leverage + y_mean**2 / (y_loadings @ y_loadings)
         highest = max(found.read(scores)[2].max(), lowest)
-        return replace(found, blank_leverage=np.array([lowest, highest]))
+        return replace(found, blank_leverage=np.array([lowest, highest])), scores
 
     @property
     def count(self) -> int:
@@ -77,11 +80,13 @@ class Regression:
 
     @property
     def level(self) -> float:
-        return float(self.y_mean - np.sum(self.origin * self.slopes))
+        return (
+            self.y_mean if self.origin is None else float(self.y_mean - self.origin @ self.slopes)
+        )
 
     def read(self, scores: Array) -> tuple[Array, Array, Array]:
         """Prediction, leverage, and the leverage once moved onto the zero-analyte plane."""
-        if self.metric is not None:
+        if self.origin is not None and self.metric is not None:
             scores = (scores - self.origin) @ self.metric
         centred = scores @ self.y_loadings
         leverage = np.vecdot(scores, scores) + self.mean_leverage

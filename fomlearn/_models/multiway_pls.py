@@ -126,9 +126,10 @@ def fit_multiway_pls(
         weights = standards.weights_of(i)
         path = find_path(centred, y, train, test, most, importance=weights, **settings)
         count = latent.choose_count(path, wanted or (None if validated else len(path.errors)), name)
-        regressions.append(Regression.fit(centred, y, path.weights[:count], centre, weights))
+        regressions.append(Regression.fit(centred, y, path.weights[:count], centre, weights)[0])
         held_out.append(solver.held_out_errors(path, test, count, not wanted))
         curves.append(np.sqrt(np.mean(path.errors**2, axis=1)) * (1 if validated else np.nan))
+        del path  # it holds the scores of every fold
 
     counts = [each.count for each in regressions]
     found = subspace.signal_basis(X, centred, measured, groups, centre, max(counts), search)
@@ -228,7 +229,7 @@ def _mend_underfits(
     mended = np.zeros(len(regressions), dtype=bool)
     for i, (own, y) in enumerate(zip(regressions, standards.Y.T)):
         weights = standards.weights_of(i)
-        full = Regression.fit(centred, y, basis, centre, weights)
+        full = Regression.fit(centred, y, basis, centre, weights)[0]
         errors = [each.read(centred @ each.rotations)[0] - y for each in (own, full)]
         rss = np.average(np.square(errors), axis=1, weights=weights)
         if own.count < len(basis) and rss[0] > 10 * rss[1]:

@@ -4,12 +4,15 @@ The last "fold" of each is the fit to all samples.
 """
 
 import numpy as np
+from scipy.linalg import blas
 
 from fomlearn._resources import blocks, check_memory
 from fomlearn._typing import Array
 
 # Relative to the whole of X or y, anything smaller is rounding error.
 _TINY = 1e-10
+#: An automatic search covers at least this many components.
+FIRST_COUNTS = 20
 
 
 def with_full_fit(train: Array, weights: Array | None = None) -> Array:
@@ -39,7 +42,7 @@ class OnScores:
         self.x_floor = _TINY * np.sqrt(np.vecdot(X, X) @ self.mask[-1])
         self.y_floor = _TINY * np.linalg.norm(self.residual[-1])
         check_memory(self.mask.size * most, "This cross-validation", "Use fewer folds, as cv=10.")
-        self.scores = np.empty((len(self.mask), most, len(y)))
+        self.scores = np.empty((len(self.mask), min(most, FIRST_COUNTS), len(y)))
         self.y_loadings = np.empty((most, len(self.mask)))
 
     def _centred(self, rows: Array) -> Array:
@@ -50,6 +53,8 @@ class OnScores:
 
     def add(self, a: int, w: Array) -> bool:
         """Add a component, unless the data hold nothing more along these weights."""
+        if a == self.scores.shape[1]:  # most searches end before they need more room
+            self.scores = np.pad(self.scores, ((0, 0), (0, len(self.y_loadings) - a), (0, 0)))
         t, before = self._centred(w @ self.X.T), self.scores[:, :a]
         for _ in range(2 if a else 0):  # twice is enough for orthogonality to rounding error
             t -= ((t * self.mask)[:, None] @ before.mT @ before)[:, 0]
@@ -78,12 +83,10 @@ class OnGrams:
     def __init__(self, X: Array, y: Array, train: Array, test: Array, most: int, centre: bool):
         y, self.fold = y - centre * y.mean(), np.nonzero(test)[0]
         self.held = [X[_as_slice(rows)] for rows in test]
-        self.grams = np.empty((len(test) + 1, X.shape[1], X.shape[1]))
-        for gram, block in zip(self.grams, self.held):
-            np.matmul(block.T, block, out=gram)
+        # Only the upper triangles are computed and read, which halves the traffic to memory.
+        self.grams = [blas.dsyrk(1.0, block.T) for block in self.held]
         once = np.all(test.sum(axis=0) == 1)
-        self.grams[-1] = self.grams[:-1].sum(axis=0) if once else X.T @ X
-        np.subtract(self.grams[-1], self.grams[:-1], out=self.grams[:-1])
+        self.whole = sum(self.grams[1:], self.grams[0]) if once else blas.dsyrk(1.0, X.T)
         mask = with_full_fit(train)
         self.size = mask.sum(axis=1, keepdims=True)
         sums, self.left = np.split(np.vstack([mask, mask * y]) @ X, 2)
@@ -91,7 +94,7 @@ class OnGrams:
         self.left -= sums * y_means
         self.held_out_y = y[np.nonzero(test)[1]] - y_means[self.fold, 0]
         # A Gram matrix keeps half of the digits.
-        self.floor, self.y_left = 1e-14 * np.trace(self.grams[-1]), y @ y
+        self.floor, self.y_left = 1e-14 * np.trace(self.whole), y @ y
         self.y_floor = 1e-14 * self.y_left
         self.rotations, self.loadings = np.empty((2, len(mask), most, X.shape[1]))
         self.y_loadings, self.scores = np.empty((most, len(mask))), np.empty((0, len(self.fold)))
@@ -103,7 +106,9 @@ class OnGrams:
         r = w[:, None]
         for _ in range(2):
             r = r - r @ self.loadings[:, :a].mT @ self.rotations[:, :a]
-        p, r = (r @ self.grams)[:, 0], r[:, 0]
+        r = r[:, 0]
+        p = blas.dsymm(1.0, self.whole, r.T).T
+        p[:-1] -= [blas.dsymv(1.0, gram, own) for gram, own in zip(self.grams, r)]
         offset = np.vecdot(r, self.means)[:, None]
         p -= self.size * offset * self.means
         energy = np.vecdot(r, p)
@@ -126,15 +131,12 @@ class OnGrams:
         return self.scores, self.y_loadings[:count, self.fold]
 
     def residuals(self, count: int) -> Array:
-        energy = []
-        for block, mean, r, p in zip(self.held, self.means, self.rotations, self.loadings):
-            directions = np.vstack([r[:count], p[:count], mean])
+        energy, every = [], self.held_out(count)[0][:count].T
+        for i, (block, mean, p) in enumerate(zip(self.held, self.means, self.loadings[:, :count])):
+            directions, scores = np.vstack([p, mean]), every[self.fold == i]
             products = block @ directions.T - directions @ mean
-            scores, overlap = products[:, :count], products[:, count:-1]
             size = np.vecdot(block, block) - 2 * products[:, -1] - mean @ mean
-            energy.append(
-                size + np.vecdot(scores @ (p[:count] @ p[:count].T) - 2 * overlap, scores)
-            )
+            energy.append(size + np.vecdot(scores @ (p @ p.T) - 2 * products[:, :-1], scores))
         return np.maximum(np.concatenate(energy), 0)
 
 

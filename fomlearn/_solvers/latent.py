@@ -11,14 +11,14 @@ import numpy as np
 from scipy import special
 
 from fomlearn._resources import check_memory
-from fomlearn._solvers.deflation import OnGrams, OnScores, with_full_fit
+from fomlearn._solvers.deflation import FIRST_COUNTS, OnGrams, OnScores, with_full_fit
 from fomlearn._typing import Array
 
 #: (index of the component, covariance of X with the residual y) -> weights, each a row per fold
 NextWeights = Callable[[int, Array], Array]
 
-# An automatic search covers this many counts, and goes on while the minimum is recent.
-_FIRST_COUNTS, _PATIENCE = 20, 4
+# An automatic search goes on while its minimum lies within this many counts of the last one.
+_PATIENCE = 4
 #: Cells above which speed matters more than the last digits.
 LARGE = 2**18
 
@@ -83,7 +83,7 @@ def score_path(
         if fit is not plain and not fit.add(a, w):
             break
         weights.append(w[-1] / np.linalg.norm(w[-1]))
-        if stop_early and a + 1 >= _FIRST_COUNTS:
+        if stop_early and a + 1 >= FIRST_COUNTS:
             press = np.sum(errors() ** 2 * held, axis=1)
             if haaland_thomas(press, len(y)) + _PATIENCE <= a + 1:
                 break

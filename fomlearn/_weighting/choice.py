@@ -17,7 +17,7 @@ from fomlearn._typing import Array
 from fomlearn._validation import quietly, reissue
 from fomlearn._weighting import learning
 from fomlearn._weighting.model import in_raw_units
-from fomlearn._weighting.standards import growth_weights
+from fomlearn._weighting.standards import growth_weights, proportional_weights
 from fomlearn._weighting.whitening import Whitening
 
 #: Fits the model to standards that have been whitened, if a whitening is given. The last argument
@@ -25,9 +25,9 @@ from fomlearn._weighting.whitening import Whitening
 Fit = Callable[[Standards, Whitening | None, bool], Calibration]
 Learn = Callable[[Standards], Whitening | None]
 
-# The share of fits that keep a weighting which gains nothing. That does little harm, while a
-# stricter level would often lose a real gain.
-_LEVEL = 0.1
+# One fit in ten keeps a weighting that gains nothing. That does little harm, while a stricter
+# test would often lose a real gain.
+_NEEDED = special.ndtri(0.9)
 # Scales that would lower the variance of a plain mean by less than this are not worth a trial.
 _LEAST_UNEVENNESS = 1.05
 _N_FOLDS = 10
@@ -69,15 +69,21 @@ def fit_weighted(fit: Fit, standards: Standards, cv: Any, runs: bool) -> Calibra
             ):
                 continue
             trial = _Trial.of(fit, best.standards, whitening)
-            if not _gains(trial, best):
+            if not _Gain.of(trial, best).is_clear:
                 continue
             if not is_learned:
                 trial = _with_stated_optimism(fit, trial)
             else:
-                trial = _relearned(fit, trial, learn, cv) if spectra else _with_optimism(trial)
+                # In an array each weight rests on so many cells that a formula can serve instead.
+                trial = (
+                    _relearned(fit, trial, learn, cv)
+                    if spectra
+                    else _inflated(trial, whitening.optimism)
+                )
         except (ValueError, np.linalg.LinAlgError):  # the model cannot be fitted in this way
             continue
-        best = trial if _gains(trial, best) else best
+        if (gain := _Gain.of(trial, best)).is_clear:
+            best = _inflated(trial, gain.luck)
     reissue(best.notes)
     return replace(best.found, attributes={**best.found.attributes, **_describe(best, standards)})
 
@@ -99,13 +105,16 @@ def _with_standard_weights(fit: Fit, plain: _Trial) -> _Trial:
     standards, trial = plain.standards, plain
     if any(each is None or each.weights is not None for each in plain.found.errors):
         return plain
-    for _ in range(2):  # an unweighted fit may have too few components to show the floor
-        weights = growth_weights(trial.found, standards)
+    # In an unweighted fit the errors of the high standards spread to the low ones, which can hide
+    # the growth. So it is judged in a fit that provisionally weights them.
+    weights = growth_weights(plain.found, standards)
+    weights = proportional_weights(standards) if weights is None else weights
+    for last in (False, True):
         if weights is None:
             return plain
         trial = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
+        weights = weights if last else growth_weights(trial.found, standards)
     # The growth is significant already, so any gain will do. Analytes without one go unweighted.
-    weights = trial.standards.analyte_weights
     assert weights is not None
     lower = [
         np.nansum(_errors(new, w) ** 2) < np.nansum(_errors(old, w) ** 2)
@@ -130,29 +139,55 @@ def _errors(found: PredictionErrors | None, weights: Array, own: bool = False) -
     return np.sqrt(weights) * sums / np.where(counts, counts, np.nan)
 
 
-def _gains(trial: _Trial, best: _Trial) -> bool:
-    """Whether the errors are lower over all analytes, and higher for none.
+@dataclass(frozen=True)
+class _Gain:
+    """How much lower one trial's errors are than another's.
 
     This is Pitman and Morgan's test for paired variances: the sum of two errors correlates with
     their difference only if one of them scatters more.
     """
-    scores, groups = [], best.standards.groups
-    for new, old in zip(trial.found.errors, best.found.errors):
-        if new is None or old is None:
-            return False
-        weights = np.ones(len(best.standards.Y))
-        weights[old.rows] = 1 if old.weights is None else old.weights
-        pair = np.array([_errors(each, weights, own=True) for each in (old, new)])
-        tested = ~np.isnan(pair).any(axis=0)
-        total, change = pair[:, tested].sum(axis=0), np.subtract(*pair[:, tested])
-        size = effective_size(total, None if groups is None else groups[tested])
-        r = total @ change / (np.linalg.norm(total) * np.linalg.norm(change) + 1e-300)
-        dof = max(size - 2, 1)
-        below = special.stdtr(dof, -r * np.sqrt(dof / max(1 - r**2, 1e-12)))
-        material = change @ change > 1e-10 * (total @ total)
-        scores.append(-special.ndtri(np.clip(below, 1e-300, 1 - 1e-12)) * material)
-    needed = special.ndtri(1 - _LEVEL)
-    return bool(np.sum(scores) / np.sqrt(len(scores)) > needed and min(scores) > -needed)
+
+    #: Per analyte, the test's normal score, and the log of the ratio of the variances.
+    scores: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, trial: _Trial, best: _Trial) -> Self:
+        found, groups = [], best.standards.groups
+        for new, old in zip(trial.found.errors, best.found.errors):
+            if new is None or old is None:
+                return cls(*np.zeros((2, 1)))
+            weights = np.ones(len(best.standards.Y))
+            weights[old.rows] = 1 if old.weights is None else old.weights
+            pair = np.array([_errors(each, weights, own=True) for each in (old, new)])
+            tested = ~np.isnan(pair).any(axis=0)
+            total, change = pair[:, tested].sum(axis=0), np.subtract(*pair[:, tested])
+            size = effective_size(total, None if groups is None else groups[tested])
+            r = total @ change / (np.linalg.norm(total) * np.linalg.norm(change) + 1e-300)
+            dof = max(size - 2, 1)
+            below = special.stdtr(dof, -r * np.sqrt(dof / max(1 - r**2, 1e-12)))
+            differs = change @ change > 1e-10 * (total @ total)  # by more than rounding
+            before, after = np.log(np.sum(pair[:, tested] ** 2, axis=1) + 1e-300)
+            found.append(
+                (-special.ndtri(np.clip(below, 1e-300, 1 - 1e-12)) * differs, before - after)
+            )
+        return cls(*np.transpose(found))
+
+    @property
+    def score(self) -> float:
+        return float(self.scores.sum() / np.sqrt(len(self.scores)))
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the errors are lower over all analytes, and higher for none."""
+        return bool(self.score > _NEEDED and self.scores.min() > -_NEEDED)
+
+    @property
+    def luck(self) -> float:
+        """How many times too small a variance is, given that it was chosen for being small."""
+        margin = self.score - _NEEDED
+        excess = np.exp(-(margin**2) / 2) / np.sqrt(2 * np.pi) / special.ndtr(margin)
+        return float(np.exp(excess / self.score * max(self.sizes.mean(), 0)))
 
 
 def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
@@ -189,10 +224,8 @@ def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
     return replace(trial, found=replace(found, model=model, errors=errors, attributes=attributes))
 
 
-def _with_optimism(trial: _Trial) -> _Trial:
-    """In an array each weight rests on so many cells that a formula can stand in for refitting."""
-    assert trial.whitening is not None
-    factor = np.sqrt(trial.whitening.optimism)
+def _inflated(trial: _Trial, variance_factor: float) -> _Trial:
+    factor = np.sqrt(variance_factor)
 
     def raised(errors: Any) -> Any:
         return errors and [each and replace(each, errors=factor * each.errors) for each in errors]

@@ -37,10 +37,12 @@ def from_residuals(standards: Standards) -> Whitening | None:
         squares = np.sum((scaled - scaled @ axes @ axes.T) ** 2, axis=0, where=seen)
         if squares.sum() <= rounding_floor(tensor.total(filled * scale)):
             break
-        room = np.maximum(1 - np.vecdot(axes, axes), 1e-6) * seen.sum(axis=0)
-        variances = np.full(len(live), np.nan)
-        variances[live] = squares / room / scale**2
-        found = Whitening.of_variances(variances.reshape(shape), n - 1 - axes.shape[1])
+        # The components follow a cell of high leverage, which then says little about its noise.
+        room = np.maximum(1 - np.vecdot(axes, axes), 1e-6)
+        free = seen.mean(axis=0) * (n - 1 - axes.shape[1]) * room
+        variances, dof = np.zeros((2, len(live)))
+        variances[live], dof[live] = squares / free / scale**2, free
+        found = Whitening.of_variances(variances.reshape(shape), dof.reshape(shape))
     return found
 
 

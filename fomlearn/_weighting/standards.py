@@ -75,3 +75,12 @@ def growth_weights(found: Calibration, standards: Standards) -> Array | None:
             c = standards.Y[:, i]
             weights[:, i] = 1 / each.growth.variances(c, np.ones(len(c)), each.borrowed)
     return weights if np.ptp(weights) else None
+
+
+def proportional_weights(standards: Standards) -> Array | None:
+    """The weights if the error were in proportion to all but the lowest concentrations."""
+    if standards.variance == "constant" or (standards.variance == "auto" and standards.noise):
+        return None
+    Y = np.abs(standards.Y)
+    low = [np.quantile(c[c > 0], 0.2) for c in Y.T]
+    return 1 / (1 + (Y / low) ** 2)

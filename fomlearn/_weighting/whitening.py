@@ -13,10 +13,8 @@ from fomlearn._solvers.weighting import channel_weights
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
-# The grids on which a likelihood chooses: how many readings a channel's neighbours are worth, and
-# how much of a measured covariance is replaced by its diagonal.
-_PRIOR_DOFS = np.geomspace(0.5, 1e5, 12)
-_SHRINKAGES = np.geomspace(1, 0.001, 10)
+# The shares of a measured covariance that may be replaced by its diagonal.
+_SHRINKAGES = np.geomspace(1, 0.001, 16)
 
 
 @record
@@ -68,22 +66,23 @@ class Whitening:
         return NoiseEstimate(np.sqrt(white + np.sum(factors**2, axis=0)), raw.dof, factors)
 
     @classmethod
-    def of_variances(cls, variances: Array, dof: float) -> Self:
+    def of_variances(cls, variances: Array, dof: Array | float) -> Self:
         """From a variance per cell, each with ``dof`` degrees of freedom. NaN marks a dead cell."""
         live = variances > 1e-24 * np.nanmax(variances)
         variances, modes = np.where(live, variances, 0), range(variances.ndim)
-        found, optimism = [np.ones(size) for size in variances.shape], 1.0
+        found, shares = [np.ones(size) for size in variances.shape], np.zeros(variances.ndim)
+        dofs = live * np.minimum(dof, 1e9)
         for mode in [*modes] * min(variances.ndim, 2):
             found[mode] = np.ones(variances.shape[mode])
             rest, relative = (
                 tuple(set(modes) - {mode}),
                 variances / reduce(np.multiply.outer, found),
             )
-            counts = live.sum(axis=rest)
-            means = relative.sum(axis=rest) / np.maximum(counts, 1)
-            found[mode], worth = _moderated(means, counts * min(dof, 1e9))
-            optimism = max(optimism, 1 + 4 * variances.ndim / worth)
-        weights = [channel_weights(each) for each in found]
+            total = dofs.sum(axis=rest)
+            means = np.sum(relative * dofs, axis=rest) / np.maximum(total, 1e-300)
+            found[mode], shares[mode] = _moderated(means, total)
+        # Weights that follow a reading hide twice its share, and their own scatter adds as much.
+        weights, optimism = [channel_weights(each) for each in found], 1 + 4 * shares.sum()
         return cls([np.sqrt(each * np.mean(1 / each)) for each in weights], optimism=optimism)
 
     @classmethod
@@ -94,66 +93,65 @@ class Whitening:
         return cls([np.sqrt(weights * np.mean(white))], axes, 1 / np.sqrt(1 + values**2))
 
     @classmethod
-    def of_replicates(cls, contrasts: Array) -> Self:
+    def of_replicates(cls, draws: Array) -> Self:
         """From independent draws of a spectrum's noise, a row each.
 
-        Their covariance is shrunk towards its diagonal, as far as predicts held-out draws best.
+        Their covariance is cut down to its leading directions, and shrunk towards its diagonal, as
+        far as predicts held-out draws best.
         """
-        squares = np.mean(contrasts**2, axis=0)
-        scale = cls.of_variances(squares, len(contrasts)).scale
-        scaled = contrasts * scale
-        unit, fold = np.sqrt(np.mean(scaled**2)), np.arange(len(contrasts)) % 5
-        deviance = sum(
-            _deviance(scaled[fold != each] / unit, scaled[fold == each] / unit)
-            for each in np.unique(fold)
+        scale = cls.of_variances(np.mean(draws**2, axis=0), len(draws)).scale
+        scale = scale / np.sqrt(np.mean((draws * scale) ** 2))
+        scaled, fold = draws * scale, np.arange(len(draws)) % 5
+        ranks = np.unique(np.geomspace(1, min(draws.shape), 12).round().astype(int))
+        deviance = np.sum(
+            [_deviance(scaled[fold != f], scaled[fold == f], ranks) for f in range(5)], axis=0
         )
-        share = _SHRINKAGES[np.argmin(deviance)]
-        factors = contrasts * np.sqrt((1 - share) / len(contrasts))
-        return cls.of_covariance(share * (unit / scale) ** 2, factors)
+        best = np.unravel_index(deviance.argmin(), deviance.shape)
+        rank, share = ranks[best[0]], _SHRINKAGES[best[1]]
+        _, values, axes = np.linalg.svd(scaled / np.sqrt(len(draws)), full_matrices=False)
+        factors = np.sqrt(1 - share) * values[:rank, None] * axes[:rank]
+        return cls.of_covariance(share / scale**2, factors / scale)
 
     def over_runs(self) -> Self:
         """The same scales at every time of a run."""
         return replace(self, scales=[np.ones(1), *self.scales])
 
 
-def _deviance(known: Array, new: Array) -> Array:
-    """For each shrinkage, minus twice the log likelihood of new draws of unit variance."""
+def _deviance(known: Array, new: Array, ranks: Array) -> Array:
+    """Minus twice the log likelihood of new draws, for each rank (rows) and each shrinkage."""
     _, values, axes = np.linalg.svd(known / np.sqrt(len(known)), full_matrices=False)
     along = np.sum((new @ axes.T) ** 2, axis=0)
     beside = max(np.sum(new**2) - along.sum(), 0)
-    variances = _SHRINKAGES[:, None] + np.outer(1 - _SHRINKAGES, values**2)
-    volume = np.log(variances).sum(axis=1) + (new.shape[1] - len(axes)) * np.log(_SHRINKAGES)
-    return (along / variances).sum(axis=1) + beside / _SHRINKAGES + len(new) * volume
+    kept = values**2 * (np.arange(len(values)) < ranks[:, None, None])
+    variances = _SHRINKAGES[:, None] + (1 - _SHRINKAGES[:, None]) * kept
+    volume = np.log(variances).sum(axis=2) + (new.shape[1] - len(axes)) * np.log(_SHRINKAGES)
+    return (along / variances).sum(axis=2) + beside / _SHRINKAGES + len(new) * volume
 
 
 def _moderated(variances: Array, dof: Array) -> tuple[Array, float]:
     """Each channel's variance, pooled with its neighbours' as far as they predict it.
 
-    The width of the neighbourhood and its worth in degrees of freedom are those of the highest
-    marginal likelihood. So channels in no natural order, such as masses, keep their own variance.
-    The second result is the degrees of freedom of a typical pooled variance.
+    This works on the log scale, with the width of neighbourhood that predicts best. So channels in
+    no natural order, such as masses, keep their own variance. The second result is the share that
+    one of a channel's own readings has in its pooled variance.
     """
     live = dof > 0
     if live.sum() < 3 or dof[live].min() > 1e6:
-        return np.where(live, variances, variances.max()), float(dof[live].min())
-    half, own, size = dof[live] / 2, variances[live], len(variances)
-    logs = np.zeros(size)
-    logs[live] = np.log(own / own.mean()) - special.digamma(half) + np.log(half)
+        return np.where(live, variances, variances.max()), float(np.mean(1 / dof[live]))
+    half, size = np.maximum(dof[live], 1) / 2, len(variances)
+    doubt, (logs, trust) = special.polygamma(1, half), np.zeros((2, size))
+    logs[live], trust[live] = np.log(variances[live] * half) - special.digamma(half), 1 / doubt
     guesses = []
     for width in np.geomspace(1, size, 8):
         reach = int(min(5 * width, size))
         offsets = np.arange(-reach, reach + 1)
-        kernel = np.exp(-0.5 * (offsets / width) ** 2) * (offsets != 0)
-        total, count = (
-            np.convolve(each, kernel)[reach:-reach][live] for each in (logs, live * 1.0)
-        )
-        guesses.append(own.mean() * np.exp(total / np.maximum(count, 1e-300)))
-    ratio, prior = own / np.array(guesses)[:, None], _PRIOR_DOFS[:, None] / 2
-    # A variance over its neighbours' follows an F distribution.
-    odds = half * ratio / prior
-    fit = half * np.log(odds) - (half + prior) * np.log1p(odds) - special.betaln(half, prior)
-    best, worth = np.unravel_index(fit.sum(axis=2).argmax(), fit.shape[:2])
-    pooled = (half * own + prior[worth] * guesses[best]) / (half + prior[worth])
+        kernel = np.exp(-0.5 * (offsets / width) ** 2) * (offsets != 0) + 1e-12
+        total, count = (np.convolve(each, kernel)[reach:-reach] for each in (logs * trust, trust))
+        guesses.append(total[live] / count[live])
+    misses = np.average((logs[live] - guesses) ** 2, axis=1, weights=1 / doubt)
+    real = max(misses.min() - np.average(doubt, weights=1 / doubt), 0)
+    own = real / (real + doubt)
+    pooled = np.exp(own * logs[live] + (1 - own) * guesses[misses.argmin()])
     result = np.full(size, pooled.max())
     result[live] = pooled
-    return result, float(2 * np.median(half + prior[worth]))
+    return result, float(np.mean(own / (2 * half)))

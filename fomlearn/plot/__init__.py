@@ -11,6 +11,7 @@ from fomlearn.plot._line import CalibrationLineDisplay
 from fomlearn.plot._outliers import OutlierDisplay
 from fomlearn.plot._peaks import PeakDisplay
 from fomlearn.plot._profiles import ProfilesDisplay
+from fomlearn.plot._scores import ScoresDisplay
 from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.plot._trueness import JointConfidenceDisplay, PredictionDisplay
 
@@ -25,6 +26,7 @@ __all__ = [
     "PeakDisplay",
     "PredictionDisplay",
     "ProfilesDisplay",
+    "ScoresDisplay",
     "StandardAdditionDisplay",
     "StandardsDisplay",
 ]
