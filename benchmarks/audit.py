@@ -91,9 +91,20 @@ def in_the_laboratory():
         yield row(condition, n, [found for _, found in chosen], [case[3] for case, _ in chosen])
 
 
-def covered(model, X, y, test, truth, **fit):
-    lower, upper = model.fit(X, y, **fit).figures_of_merit(test).interval()
-    return np.ravel((lower <= truth) & (truth <= upper))
+def intervals(model, X, y, test, truth, **fit):
+    """A row per value: whether its interval covers it, its half width, its error, and itself."""
+    found = model.fit(X, y, **fit).figures_of_merit(test)
+    half = (found.interval()[1] - found.prediction).ravel()
+    error = np.abs(found.prediction - truth).ravel()
+    return np.column_stack([error <= half, half, error, np.ravel(truth)])
+
+
+def summary(default, from_residuals):
+    """Coverage, and the median half width and error in percent of the value; then the other's."""
+    covers, half, error, truth = np.concatenate(default).T
+    relative = (np.median(each[truth > 0] / truth[truth > 0]) for each in (half, error))
+    other = np.concatenate(from_residuals)[:, 0].mean()
+    return [f"{covers.mean():.0%}", *(f"{100 * each:.2g}%" for each in relative), f"{other:.0%}"]
 
 
 def on_measured_data():
@@ -115,31 +126,27 @@ def on_measured_data():
                 10, shuffle=True, random_state=seed
             ).split(X, Y, groups)
         ]
-        cells = []
-        for signal_std in settings:
-            model = getattr(fomlearn, name)(signal_std=signal_std)
-            inside = [
-                covered(model, X[a], Y[a], X[b], Y[b], groups=None if groups is None else groups[a])
+        found = [
+            [
+                intervals(
+                    model, X[a], Y[a], X[b], Y[b], groups=None if groups is None else groups[a]
+                )
                 for a, b in folds
             ]
-            cells.append(f"{np.concatenate(inside).mean():.0%}")
-        yield [data, name, Y.size, *cells]
+            for model in (getattr(fomlearn, name)(signal_std=std) for std in settings)
+        ]
+        yield [data, name, Y.size, *summary(*found)]
     d = load("corn")
     split = [d[key][rows] for rows in (d["is_cal"], ~d["is_cal"]) for key in "XY"]
-    inside = [covered(fomlearn.PLSRegressor(signal_std=std), *split) for std in settings]
-    yield [
-        "corn, MVC1's one split",
-        "PLSRegressor",
-        len(inside[0]),
-        *(f"{each.mean():.0%}" for each in inside),
-    ]
+    found = [[intervals(fomlearn.PLSRegressor(signal_std=std), *split)] for std in settings]
+    yield ["corn, MVC1's one split", "PLSRegressor", split[-1].size, *summary(*found)]
     for data, name in (*product(("amino", "HPLC"), MULTILINEAR), *product(["HPLC"], RUNS[:2])):
         cases = [case[1:] for case in as_measured() if case[0].startswith(data)]
         models = (
             getattr(fomlearn, name)(1, fit_intercept=False, signal_std=std) for std in settings
         )
-        inside = [np.concatenate([covered(model, *case) for case in cases]) for model in models]
-        yield [f"{data} mixtures", name, len(inside[0]), *(f"{each.mean():.0%}" for each in inside)]
+        found = [[intervals(model, *case) for case in cases] for model in models]
+        yield [f"{data} mixtures", name, sum(map(len, found[0])), *summary(*found)]
 
 
 def by_kind_of_noise():
@@ -163,7 +170,8 @@ def main():
         header += ["Silent FP (worst)", "Silently wrong", "Warned", "Flagged", "Named"]
         publish("validation.md", "laboratory", header, list(in_the_laboratory()))
     if "measured" in parts and os.environ.get("FOMLEARN_DATA"):
-        header = ["Data", "Estimator", "Values", "Default", '`"residuals"`']
+        header = ["Data", "Estimator", "Values", "Coverage", "Half width", "Error"]
+        header += ['Coverage with `"residuals"`']
         publish("validation.md", "measured coverage", header, list(on_measured_data()))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import fomlearn
 from benchmarks.common import aldehydes, load, publish
-from fomlearn import metrics
+from fomlearn import datasets, metrics
 from fomlearn.preprocessing import ScatterMask
 
 MODELS = ("PARAFACCalibrator", "UPLSRBL", "NPLS", "MCRALSCalibrator", "PARAFAC2Calibrator")
@@ -64,8 +64,37 @@ def figures(name, label, X, y, test):
     return getattr(fomlearn, name)(1, fit_intercept=False).fit(X, y).figures_of_merit(test)
 
 
+def by_strength(n_calibrations=30):
+    """What becomes of blanks that hold a faint interferent, by the height of its peak."""
+    d, rng = (
+        datasets.make_multilinear(n_test=20, n_interferents=1, random_state=0),
+        np.random.default_rng(0),
+    )
+    other = np.outer(*(profile[:, 0] for profile in d.interferent_profiles))
+    blanks, other = (
+        np.tensordot(d.Y_test[:, 1:], np.einsum("ik,jk->kij", *d.profiles)[1:], 1),
+        other / other.max(),
+    )
+    fits = [
+        [getattr(fomlearn, name)().fit(X, d.y_cal) for name in MODELS[:2]]
+        for X in rng.normal(d.X_cal_true, d.signal_std, (n_calibrations, *d.X_cal.shape))
+    ]
+    for height in (0, 0.25, 0.5, 1, 1.5, 2, 3, 5, 20):
+        cells = []
+        for models in zip(*fits):
+            signal = blanks + height * d.signal_std * other
+            found = [model.figures_of_merit(rng.normal(signal, d.signal_std)) for model in models]
+            cells += [
+                f"{np.mean([f.n_interferents > 0 for f in found]):.0%}",
+                f"{np.mean([f.detected & ~f.outlier for f in found]):.0%}",
+            ]
+        yield [height, *cells]
+
+
 def main():
     warnings.simplefilter("ignore")
+    header = [f"{name}: {what}" for name in MODELS[:2] for what in ("seen", "false positives")]
+    publish("validation.md", "faint interferents", ["Peak / noise", *header], list(by_strength()))
     rows = []
     for label, X, y, test, truth in as_measured():
         found = [figures(name, label, X, y, test) for name in MODELS]

@@ -18,6 +18,7 @@ from fomlearn._compose.frames import Columns
 from fomlearn._compose.parallel import over_blocks
 from fomlearn._errors import checks
 from fomlearn._errors.findings import Check, StandardsTable
+from fomlearn._errors.folds import among
 from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._errors.outliers import UNKNOWN_SIGNAL
 from fomlearn._figures import assess
@@ -138,8 +139,14 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             self.analytes_ = every.analytes
             self._layout = Layout(every.sample_shape, every.y_is_vector, Columns.of(X))
             self._request()  # refuse bad settings before a long fit
-            standards = weighted_only(every)
-            self._keep(self._calibrate(standards), standards, self._refit, every)
+            standards, given = weighted_only(every), self.cv
+            if every is not standards and given is not None:
+                self.cv = among(given, np.asarray(every.weights) > 0)
+            try:
+                self._keep(self._calibrate(standards), standards, self._refit, every)
+            finally:
+                if self.cv is not given:
+                    self.cv = given
         self.warnings_ = [message for message, _ in collected]
         check.reissue(collected)
         return self

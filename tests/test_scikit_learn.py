@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fomlearn
-from tests.cases import EVERY, FIRST_ORDER, MULTIWAY, case
+from tests.cases import DECOMPOSITIONS, EVERY, FIRST_ORDER, MULTIWAY, RUNS, case
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -24,11 +24,24 @@ def for_checks(name):
     return getattr(fomlearn, name)(sample_shape=shape, max_iter=20)
 
 
+# With a given number of components, test_weighting.py shows that weights do equal repeats.
+NOT_AS_REPEATS = {
+    "ILSRegressor": "the check has more channels than standards",
+    **dict.fromkeys(
+        ("PLSRegressor", "PCRRegressor", "UPLSRBL", "NPLS"),
+        "repeats count as more standards in the test that chooses the components",
+    ),
+    **dict.fromkeys(DECOMPOSITIONS, "weights apply to the score lines, not to the decomposition"),
+}
+
+
 def expected_failures(estimator):
-    name = type(estimator).__name__
-    if name in ("MCRALSCalibrator", "PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"):
-        return {"check_regressor_multioutput": "one time point cannot hold five components"}
-    return {}
+    name, failures = type(estimator).__name__, {}
+    if name in RUNS:
+        failures["check_regressor_multioutput"] = "one time point cannot hold five components"
+    if name in NOT_AS_REPEATS:
+        failures["check_sample_weight_equivalence_on_dense_data"] = NOT_AS_REPEATS[name]
+    return failures
 
 
 CHECKED = [*map(for_checks, EVERY), fomlearn.CalibratorCV(Ridge(), cv=3)]

@@ -111,17 +111,20 @@ def test_even_noise_and_exact_data_are_left_alone(name):
 @pytest.mark.parametrize("stated", [False, True])
 def test_replicates_whiten_drift(stated):
     (spectra,), rng = weighting.setting("CLSRegressor", "even")[0], np.random.default_rng(0)
-    drift, groups = make_noise("drift", 0.01), np.repeat(np.arange(12), 4)
-    Y, truth = rng.uniform(size=(12, 3))[groups], rng.uniform(size=(300, 3))
-    X, test = (C @ spectra.T + drift(rng, (len(C), 100)) for C in (Y, truth))
-    measured = noise.from_replicates(drift(rng, (30, 100)), kind="covariance") if stated else None
-    kind = fomlearn.PCRRegressor(3) if stated else CLSRegressor()
-    plain = clone(kind).fit(X, Y, groups).predict(test) - truth
-    model = kind.set_params(weighting="auto", signal_std=measured).fit(X, Y, groups)
-    found = model.figures_of_merit(test)
-    errors = found.prediction - truth
-    assert "correlated noise" in model.weighting_ and errors.std() < 0.7 * plain.std()
-    assert 0.75 < (errors / found.std).std() < 1.25 and found.outlier.mean() < 0.02
+    drift, groups, scores = make_noise("drift", 0.01), np.repeat(np.arange(12), 4), []
+    for _ in range(5):  # one calibration's std is itself uncertain by an eighth
+        Y, truth = rng.uniform(size=(12, 3))[groups], rng.uniform(size=(300, 3))
+        X, test = (C @ spectra.T + drift(rng, (len(C), 100)) for C in (Y, truth))
+        measured = noise.from_replicates(drift(rng, (30, 100)), kind="covariance")
+        model = fomlearn.PCRRegressor(3) if stated else CLSRegressor()
+        plain = model.fit(X, Y, groups).predict(test) - truth
+        model.set_params(weighting="auto", signal_std=measured if stated else None)
+        found = model.fit(X, Y, groups).figures_of_merit(test)
+        errors = found.prediction - truth
+        assert "correlated noise" in model.weighting_ and errors.std() < 0.7 * plain.std()
+        scores.append((np.std(errors / found.std), found.outlier.mean()))
+    spread, flagged = np.mean(scores, axis=0)
+    assert 0.75 < spread < 1.25 and flagged < 0.02
     assert model.figures_of_merit(test[:5] + 0.05 * np.sin(np.arange(100))).outlier.all()
 
 

@@ -56,3 +56,15 @@ def _from_labels(labels: Array, n: int) -> list[tuple[Array, Array]]:
             f"a fold label for each of the {n} standards with at least two different labels."
         )
     return [(np.flatnonzero(labels != fold), np.flatnonzero(labels == fold)) for fold in folds]
+
+
+def among(cv: Any, kept: Array) -> Any:
+    """Folds that name rows, for the rows that the mask ``kept`` leaves. Any other cv stays."""
+    if cv is None or isinstance(cv, Integral) or hasattr(cv, "split") or kept.all():
+        return cv
+    pairs, position = list(cv), np.cumsum(kept) - 1
+    if pairs and np.isscalar(pairs[0]):
+        pairs = _from_labels(np.asarray(pairs), len(kept))
+    rows = [[np.arange(len(kept))[each] for each in pair] for pair in pairs]
+    folds = [[position[each[kept[each]]] for each in pair] for pair in rows]
+    return [(train, test) for train, test in folds if len(test)]
