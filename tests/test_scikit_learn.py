@@ -24,13 +24,8 @@ def for_checks(name):
     return getattr(fomlearn, name)(sample_shape=shape, max_iter=20)
 
 
-# With a given number of components, test_weighting.py shows that weights do equal repeats.
 NOT_AS_REPEATS = {
     "ILSRegressor": "the check has more channels than standards",
-    **dict.fromkeys(
-        ("PLSRegressor", "PCRRegressor", "UPLSRBL", "NPLS"),
-        "repeats count as more standards in the test that chooses the components",
-    ),
     **dict.fromkeys(DECOMPOSITIONS, "weights apply to the score lines, not to the decomposition"),
 }
 

@@ -57,7 +57,8 @@ class Regression:
         if importance is not None:
             origin = mean_leverage * (own @ scores)
             scaled = np.sqrt(own)[:, None] * (scores - origin)
-            columns, metric, _ = orthonormal_scores(scaled, np.eye(len(weights)))
+            columns, metric, shrunk = orthonormal_scores(scaled, np.eye(len(weights)))
+            sizes = sizes * shrunk
         y_loadings = columns.T @ spread
         fitted = columns @ y_loadings
         slope = spread @ fitted / (spread @ spread)
@@ -84,10 +85,12 @@ class Regression:
             self.y_mean if self.origin is None else float(self.y_mean - self.origin @ self.slopes)
         )
 
+    def _as_regressed(self, scores: Array) -> Array:
+        return scores if self.metric is None else (scores - self.origin) @ self.metric
+
     def read(self, scores: Array) -> tuple[Array, Array, Array]:
         """Prediction, leverage, and the leverage once moved onto the zero-analyte plane."""
-        if self.origin is not None and self.metric is not None:
-            scores = (scores - self.origin) @ self.metric
+        scores = self._as_regressed(scores)
         centred = scores @ self.y_loadings
         leverage = np.vecdot(scores, scores) + self.mean_leverage
         shift = (self.y_mean**2 - centred**2) / (self.y_loadings @ self.y_loadings)
@@ -96,7 +99,7 @@ class Regression:
     def usual_scores(self, scores: Array) -> Array:
         if self.sizes is None:
             raise ValueError("An older fomlearn stored this model without its scores. Refit it.")
-        return scores * self.sizes
+        return self._as_regressed(scores) * self.sizes
 
     def held_out(self, errors: Array, leverage: Array, test: Array) -> PredictionErrors:
         n_parameters = self.count + (self.mean_leverage > 0)
