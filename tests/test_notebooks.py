@@ -18,6 +18,8 @@ assert not search.best_estimator_[-1].warnings_
 assert abs(fomlearn.lod_interval(search) - [4.5, 5.5]).max() < 0.25
 assert online.outlier.all()
 assert (ends["PLS"] - ends["HPLC"]).round().tolist() == [5, 11]
+assert outlier.sum() <= 2 and 0.9 <= covered.mean() <= 0.98
+assert round((error[~outlier] ** 2).mean() ** 0.5) == 2
 """,
     "2_second_order_advantage": """
 assert errors["RMSEP"]["PLS, unfolded"] > 10 * errors["RMSEP"].iloc[1:].max()

@@ -308,6 +308,21 @@ def test_the_manuals_examples(tmp_path, monkeypatch, undrawn):
     assert_allclose(rows["Concentration"].astype(float), CUBES.y_test, atol=0.02)
 
 
+def test_the_readmes_examples(tmp_path, monkeypatch, undrawn):
+    readme, manual = (
+        Path(__file__).parents[1] / each for each in ("README.md", "docs/reporting.md")
+    )
+    text = readme.read_text(encoding="utf-8")
+    line, folder = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    assert folder in manual.read_text(encoding="utf-8"), "the test above runs it"
+    monkeypatch.chdir(tmp_path)
+    Path("line.csv").write_text(re.search(r"```text\n(.*?)```", text, re.DOTALL)[1])
+    exec(line, {})
+    rows = Page(Path("report.html")).table("#")
+    assert rows["Sample"].tolist() == ["tonic"]
+    assert_allclose(rows["Concentration"].astype(float), 2.68, atol=0.01)
+
+
 def test_bad_arguments_write_nothing(tmp_path, pls):
     for options, message in (
         ({"names": ["a"]}, "each of 8 samples"),

@@ -64,6 +64,7 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
     ]
     if np.any(final.variance_grows_):
         sentences.append("The noise grows with concentration, so the limits use that near zero.")
+    sentences += _weighting(final)
     if np.any(final.reference_std):
         sentences.append(
             "The standards' concentrations are uncertain by a standard deviation of "
@@ -84,6 +85,20 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
         "with concentration, the concentration whose standard error is a tenth of it."
     )
     return [Text(" ".join(sentences)), Text(rates)]
+
+
+def _weighting(final: Any) -> list[str]:
+    if "weighting" not in final.get_params():
+        return []
+    if not hasattr(final, "weighting_"):
+        return [
+            "No weighting was asked for. If some channels are much "
+            "noisier than others, or the noise grows with concentration, weighting='auto' may "
+            "lower the limits."
+        ]
+    if not final.weighting_:
+        return ["Weighting was tried, and left out because it did not lower the errors."]
+    return [f"The fit was weighted for: {', '.join(final.weighting_)}. That lowered the errors."]
 
 
 def _signal_noise(final: Any, signal_std: Any, where: str) -> str:
