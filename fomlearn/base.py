@@ -29,7 +29,7 @@ from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
 from fomlearn._storage import restore
 from fomlearn._typing import Array
 from fomlearn._weighting.choice import fit_weighted
-from fomlearn._weighting.standards import with_given_variances, with_given_weights
+from fomlearn._weighting.standards import weights_in_use, with_given_variances, with_given_weights
 from fomlearn._weighting.whitening import Whitening
 
 __all__ = [
@@ -193,6 +193,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         errors, used = review.errors, slice(None) if every.weights is None else every.weights > 0
         self._findings = review.table._shaped_like(every, used), review.checks
         self._without_suspects = review.without_suspects
+        self._standard_weights = weights_in_use(found, standards)
         self.sensitivity_ = like_y(assess.sensitivity(errors.blanks.gradient)[0])
         self.h0_min_, self.h0_max_ = map(like_y, np.asarray(errors.blanks.blank_leverage))
         self.variance_grows_ = like_y([each is not None for each in errors.profiles])
@@ -200,12 +201,14 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         self.lod_interval_, self.loq_interval_ = map(self._as_interval, review.limits[1:])
         self.__dict__.update(found.attributes, _model=found.model, _errors=errors)
 
-    def _adopt(self, standards: Standards, errors: list[PredictionErrors], blank: Array) -> None:
+    def _adopt(self, every: Standards, errors: list[PredictionErrors], blank: Array) -> None:
         """Replace the estimator's own errors by those of the whole pipeline that it ends."""
+        standards = replace(weighted_only(every), analyte_weights=self._standard_weights)
+        errors = [each.weighted(standards.weights_of(i)) for i, each in enumerate(errors)]
         found, limits = with_pipeline_errors(self._model, self._errors, errors, blank)
         void = {each.message for each in self.checks_}
         with check.quietly() as collected:
-            self._keep(found, standards, None, standards)
+            self._keep(with_given_variances(found, standards), standards, None, every)
         self._errors = replace(self._errors, covers_steps=True, outlier_limits=limits)
         self.warnings_ = [each for each in self.warnings_ if each not in void]
         self.warnings_ += [message for message, _ in collected]

@@ -15,10 +15,12 @@ from fomlearn._compose.frames import Columns, check_axis
 from fomlearn._compose.pipeline import figures_of_merit, leaking_step, lod_interval
 from fomlearn._compose.steps import fit_with_groups, projects, split
 from fomlearn._errors.checks import unchecked
+from fomlearn._errors.folds import among
 from fomlearn._errors.held_out import cross_validate
 from fomlearn._figures.result import FiguresOfMerit
 from fomlearn._models.guarded import Domain, Guard
-from fomlearn._records import Linearization
+from fomlearn._records import Linearization, Standards
+from fomlearn._samples import weighted_only
 from fomlearn._storage import storable
 from fomlearn._typing import Array
 from fomlearn._validation import quietly, reissue, take
@@ -38,7 +40,9 @@ class Pipeline(pipeline.Pipeline):
         if frozen or not steps or not isinstance(final, BaseCalibrator):
             reissue(notes)
             return self
-        groups = next((v for k, v in params.items() if k.split("__")[-1] == "groups"), None)
+        groups, weights = (
+            _given(name, params, self.steps[-1][0]) for name in ("groups", "sample_weight")
+        )
         signals, projected = copy.deepcopy(X), None
         for position, step in enumerate(steps, -len(steps)):
             before, signals = copy.deepcopy(signals), step.transform(signals)
@@ -49,16 +53,19 @@ class Pipeline(pipeline.Pipeline):
             ):
                 projected = position, np.asarray(before, dtype=float)
         with quietly():
-            standards = final._intake().standards(signals, y, groups, None, final)
+            every = final._intake().standards(signals, y, groups, weights, final)
+        standards = weighted_only(every)
+        used = np.flatnonzero(np.ones(len(every.Y)) if every.weights is None else every.weights)
         final._guard = Guard(len(steps), Columns.of(X))
         if projected:
-            domain = Domain.of(replace(standards, X=projected[1]))
+            domain = Domain.of(replace(standards, X=projected[1][used]))
             final._guard = replace(final._guard, position=projected[0], domain=domain)
         if len(standards.Y) > 3 and leaking_step(steps, final) is not None:
             plain = pipeline.Pipeline(self.steps)
-            predict_fold = partial(_predict_fold, plain, X, y, standards.groups)
+            predict_fold = partial(_predict_fold, plain, take(X, used), take(y, used), standards)
+            cv = among(final.cv, np.isin(np.arange(len(every.Y)), used))
             with quietly() as later:
-                final._adopt(standards, *cross_validate(predict_fold, standards, final.cv))
+                final._adopt(every, *cross_validate(predict_fold, standards, cv))
             notes = [note for note in dict.fromkeys(notes + later) if note[0] in final.warnings_]
         reissue(notes)
         return self
@@ -90,12 +97,24 @@ class Pipeline(pipeline.Pipeline):
             raise AttributeError(str(error)) from error
 
 
+def _given(name: str, params: dict[str, Any], last_step: str) -> Any:
+    """An argument of the last step's ``fit``, as it is addressed with or without routing."""
+    own = (
+        value
+        for key, value in params.items()
+        if key.startswith(f"{last_step}__") and key.endswith(f"__{name}")
+    )
+    return next(own, params.get(name))
+
+
 def _predict_fold(
-    model: Any, X: Any, y: Any, groups: Array | None, train: Array, test: Array
+    model: Any, X: Any, y: Any, standards: Standards, train: Array, test: Array
 ) -> tuple[Linearization, None]:
     with unchecked():
-        inside = None if groups is None else groups[train]
-        steps, final = split(fit_with_groups(model, take(X, train), take(y, train), inside))
+        inside = (
+            None if each is None else each[train] for each in (standards.groups, standards.weights)
+        )
+        steps, final = split(fit_with_groups(model, take(X, train), take(y, train), *inside))
     return final._linearize(transform(steps, take(X, test))), None
 
 

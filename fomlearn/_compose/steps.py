@@ -8,6 +8,7 @@ from sklearn import config_context, pipeline
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
 
 from fomlearn._compose.frames import Columns, framed
 from fomlearn._validation import quietly
@@ -42,11 +43,30 @@ def _flattened(steps: list[Any]) -> list[Any]:
     return flat
 
 
-def fit_with_groups(model: Any, X: Any, y: Any, groups: Any) -> Any:
-    """Fit a clone on a copy of X, and hand ``groups`` to every part of it that uses them."""
-    names = [] if groups is None else _group_parameters(model)
+def fit_with_groups(model: Any, X: Any, y: Any, groups: Any, weights: Any = None) -> Any:
+    """Fit a clone on a copy of X, and hand ``groups`` to every part of it that uses them.
+
+    The weights go to its last estimator.
+    """
+    options = dict.fromkeys([] if groups is None else _group_parameters(model), groups)
+    if weights is not None:
+        options[_weight_parameter(model)] = weights
     with config_context(enable_metadata_routing=False):
-        return clone(model).fit(copy.deepcopy(X), y, **dict.fromkeys(names, groups))
+        return clone(model).fit(copy.deepcopy(X), y, **options)
+
+
+def _weight_parameter(model: Any) -> str:
+    if isinstance(model, pipeline.Pipeline):
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_parameter(last)}"
+    if hasattr(model, "refit"):
+        return _weight_parameter(model.estimator)
+    if not has_fit_parameter(model, "sample_weight"):
+        raise ValueError(
+            f"{type(model).__name__} takes no sample_weight. Leave it out, or use a regressor "
+            "that does."
+        )
+    return "sample_weight"
 
 
 def _group_parameters(model: Any) -> list[str]:

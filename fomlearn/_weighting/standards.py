@@ -67,6 +67,15 @@ def _smooth(c: Array, variances: Array) -> Array:
     return fitted if flat > curved * len(c) ** (2 / len(c)) else mean
 
 
+def weights_in_use(found: Calibration, standards: Standards) -> Array | None:
+    """The weights that each analyte was fitted with, or None if all were 1."""
+    weights = np.ones(standards.Y.shape)
+    for i, each in enumerate(found.errors):
+        if each is not None and each.weights is not None:
+            weights[each.rows, i] = each.weights
+    return None if np.all(weights == 1) else weights
+
+
 def growth_weights(found: Calibration, standards: Standards) -> Array | None:
     """Per analyte, the reciprocal variances that its errors show. None if no error grows."""
     weights = np.ones(standards.Y.shape)
