@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from fomlearn import PARAFACCalibrator
+from fomlearn._interferents.counting import count_above_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
 
@@ -83,3 +84,11 @@ def test_sample_that_is_far_noisier_than_the_standards_is_flagged():
     model, found, errors = measure(white(0.005), test_noise=white(0.075))
     assert errors.std() > 2 * model.lod_interval_[1]
     assert found.outlier.all()
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (10, 10), (20, 21), (20, 40), (2, 600)])
+@pytest.mark.parametrize("rank", [0, 1])
+def test_white_noise_adds_no_component_whatever_the_shape(shape, rank):
+    X = np.random.default_rng(0).normal(size=(1000, *shape)) + 1e4 * rank
+    counts = [count_above_noise(each**2, shape) for each in np.linalg.svd(X, compute_uv=False)]
+    assert np.mean(np.equal(counts, rank)) > 0.99

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.optimize import nnls
 
 from fomlearn._interferents import thresholds
@@ -209,10 +210,20 @@ def count_above_noise(values: Array, shape: tuple[int, ...]) -> int:
     for k in range(min(rows, columns, len(values)) - 1):
         if values[k] <= ROUNDING * tails[0] or k > count + 20:
             break
-        dof = (rows - k - 1) * (columns - k - 1)
-        if values[k] * dof > white_peak((rows - k, columns - k)) * tails[k + 1]:
+        dof, peak = (rows - k - 1) * (columns - k - 1), white_peak((rows - k, columns - k))
+        if values[k] * dof > peak * tails[k + 1] * _for_estimated_variance(peak, dof):
             count = k + 1
     return count
+
+
+def _for_estimated_variance(peak: float, dof: int) -> float:
+    """The factor on a `white_peak` whose unit is a variance estimated with ``dof``.
+
+    The peak of noise varies about as a chi-squared with its own size for dof, so the ratio follows
+    F. The last values of a near-square matrix have so few dof that they can lie very far apart.
+    """
+    level = thresholds.WHITE_LEVEL
+    return float(special.fdtri(peak, dof, 1 - level) * peak / special.chdtri(peak, level))
 
 
 def count_before_gap(values: Array, shape: tuple[int, ...], gap: float = GAP) -> int:

@@ -10,7 +10,7 @@ MOST_INTERFERENTS = 6
 ROUNDING = 1e-13
 #: The largest singular value of white noise is the sum of the roots of the sizes, and exceeds
 #: that by this much about once in a thousand arrays (the Tracy-Widom tail for a 20 x 20 matrix).
-WHITE_EDGE = 1.2
+WHITE_EDGE, WHITE_LEVEL = 1.2, 1e-3
 #: The same for the norm of one vector, whose standard deviation is 0.71: a quantile of 3.1.
 VECTOR_EDGE = 2.2
 #: Standard errors by which a variance must exceed the standards' to count as larger.
