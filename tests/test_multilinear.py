@@ -1,5 +1,7 @@
 """PARAFAC, U-PLS and N-PLS against formulas, noise addition, tensorly and measured data."""
 
+import pickle
+
 import numpy as np
 import pytest
 import tensorly
@@ -167,6 +169,31 @@ def test_samples_that_cannot_be_resolved_are_flagged(kind):
     assert model.set_params(n_interferents=0).figures_of_merit(test).outlier[:2].all()
 
 
+@kinds
+@pytest.mark.parametrize("shape", [(30, 20), (7, 6)])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_residual_limit_is_where_the_flag_begins(kind, shape, noisy):
+    d = datasets.make_multilinear(shape, n_test=1, random_state=0)
+    model = kind(n_interferents=0).fit(d.X_cal, d.y_cal)
+    rng = np.random.default_rng(0)
+    extra = rng.normal(size=shape) if noisy else np.outer(*map(rng.standard_normal, shape))
+    sizes = d.signal_std * np.geomspace(0.01, 30, 60)
+    found = model.figures_of_merit(d.X_test + np.multiply.outer(sizes, extra))
+    assert found.outlier[-1] and not found.outlier[0]
+    assert_array_equal(found.outlier, found.residual_std > found.residual_limit)
+    assert_array_equal(found.outlier, found.reason != "")
+    if noisy and shape == (30, 20):
+        assert_allclose(found.residual_limit[0], 5 * d.signal_std, rtol=0.1)
+
+
+@kinds
+def test_reloaded_model_gives_the_same_bits(kind):
+    d = datasets.make_multilinear(n_interferents=1, random_state=0)
+    model = kind().fit(d.X_cal, d.y_cal)
+    assert all(space.flags.c_contiguous for space in model._model.signals.spaces)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(d.X_test), model.predict(d.X_test))
+
+
 def test_known_spectra_resolve_a_mixed_stock():
     d = datasets.make_chromatograms(
         (40, 30), 8, spectra="broad", levels=[0.2, 0.5, 0.8, 1], random_state=0
@@ -250,7 +277,8 @@ def test_one_weak_standard_does_not_invent_interferents(kind):
     d = datasets.make_multilinear(n_cal=1, n_test=30, n_components=1, random_state=0)
     weak = d.X_cal - d.X_cal_true * (1 - 0.1 / d.y_cal)
     model = kind(1, fit_intercept=False, signal_std=d.signal_std).fit(weak, [0.1])
-    found = model.figures_of_merit(d.X_test)
+    with pytest.warns(ModelWarning, match="extrapolated"):
+        found = model.figures_of_merit(d.X_test)
     assert not found.n_interferents.any()
     assert np.all(np.abs(found.prediction - d.y_test) < 4 * found.std)
 
@@ -269,6 +297,7 @@ def test_dying_and_degenerate_components_warn():
 
 @kinds
 @pytest.mark.parametrize(("amount", "shift"), [(0.05, 0), (1, 0), (0.2, 0.02)])
+@pytest.mark.filterwarnings("ignore:The interferents of a test sample did not converge")
 def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kind, amount, shift):
     d = datasets.make_multilinear(n_test=40, n_components=1, random_state=0)
     first, second = (np.linspace(0, 1, size) - 0.5 for size in (30, 20))
@@ -279,6 +308,7 @@ def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kin
     with pytest.warns(ModelWarning, match="could not be resolved"):
         found = kind().fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test + amount * np.outer(*bands))
     assert np.mean(found.outlier | (np.abs(found.prediction - d.y_test) < 4 * found.std)) >= 0.95
+    assert "an interferent mimics the analyte" in found.reason
 
 
 @pytest.mark.parametrize("name", ["UPLSRBL", "NPLS"])

@@ -65,6 +65,7 @@ def test_result_is_flagged_when_an_interferent_leaves_almost_no_sensitivity():
     _, found, errors = measure(white(1e-4), band(0.501, 0.65) + shift, n=10)
     assert np.all(np.abs(errors) > 10 * found.std)
     assert found.outlier.all()
+    assert set(found.reason) == {"interferents overlap the analyte too closely"}
 
 
 def test_interval_covers_a_sample_that_is_noisier_than_the_standards():
@@ -77,6 +78,7 @@ def test_compound_that_is_left_unmodelled_is_flagged_under_coloured_noise():
     model, found, errors = measure(smooth(2), 0.2 * band(0.6, 0.6), n_interferents=0)
     assert np.all(errors > 5 * model.lod_interval_[1])
     assert found.outlier.all()
+    assert set(found.reason) == {"signal that the model cannot fit"}
     assert not measure(smooth(2), n_interferents=0)[1].outlier.any()
 
 
@@ -84,6 +86,7 @@ def test_sample_that_is_far_noisier_than_the_standards_is_flagged():
     model, found, errors = measure(white(0.005), test_noise=white(0.075))
     assert errors.std() > 2 * model.lod_interval_[1]
     assert found.outlier.all()
+    assert set(found.reason) == {"far noisier than the standards"}
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (10, 10), (20, 21), (20, 40), (2, 600)])

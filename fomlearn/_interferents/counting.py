@@ -14,6 +14,7 @@ from scipy.optimize import nnls
 
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import GAP, ROUNDING
+from fomlearn._solvers.tensor import TINY
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
@@ -82,6 +83,11 @@ class Residuals:
         rest = np.maximum(self.rss - self.peak, 0) / np.maximum(self.dof - self.n_parameters, 1)
         return np.where(spare, rest, self.rss / self.dof)
 
+    @property
+    def telling(self) -> Array:
+        """Whether the array is large enough to show by itself that it is white."""
+        return self.edge < 0.5 * (self.dof - self.n_parameters)
+
 
 @record
 class Usual:
@@ -119,13 +125,9 @@ class Usual:
 
 
 def noise_peak(standards: Usual, found: Residuals) -> Array:
-    """The largest peak that white noise explains."""
-    # A small array cannot show by itself that it is white, so it leans on the standards.
-    telling = found.edge < 0.5 * (found.dof - found.n_parameters)
-    usual = standards.variance
-    variance = np.where(
-        telling, np.maximum(found.variance, usual), np.clip(found.variance, usual, 2 * usual)
-    )
+    """The largest peak that white noise explains. A small array leans on the standards."""
+    most = np.where(found.telling, np.inf, 2 * standards.variance)
+    variance = np.minimum(np.maximum(found.variance, standards.variance), most)
     return found.edge * variance + ROUNDING * (found.energy + standards.largest_energy)
 
 
@@ -189,15 +191,32 @@ def unexplained_variance(standards: Usual, found: Residuals, validated: bool) ->
     return np.maximum(found.peak - seen, 0) + noisier
 
 
-def is_unresolved(standards: Usual, found: Residuals, cost: Array) -> Array:
-    """Whether too much signal is left, or too little of the analyte's is its own."""
-    size = np.maximum(found.energy / standards.largest_energy, 1)
+def residual_headroom(standards: Usual, found: Residuals) -> tuple[Array, Array]:
+    """The factors by which each residual's energy may grow before it leaves a sample unresolved.
+
+    The first is for its peak and the second for its noise. Below 1, it is too large already.
+    """
+    size, variance = np.maximum(found.energy / standards.largest_energy, 1), found.variance
     structure = standards.structured * thresholds.UNRESOLVED_PEAK * standards.highest * size
-    allowed = np.maximum(2 * noise_peak(standards, found), structure)
-    floor = ROUNDING * (found.energy + standards.largest_energy) / found.dof
-    noise = thresholds.UNRESOLVED_VARIANCE * standards.variance * size**standards.structured + floor
-    dearest = np.where(is_noise(standards, found), *thresholds.LOST_SENSITIVITY)
-    return (found.peak > allowed) | (found.variance > noise) | (cost > dearest)
+    rounding = ROUNDING * (found.energy + standards.largest_energy)
+    # A peak is allowed twice the `noise_peak`. That grows with the residual, so a peak which is
+    # white beside the rest passes at any size, or up to twice the usual variance in a small array.
+    white = found.peak <= 2 * (found.edge * variance + rounding)
+    most = np.where(
+        white, np.where(found.telling, np.inf, 2 * standards.variance), standards.variance
+    )
+    peak = np.maximum(2 * (found.edge * most + rounding), structure)
+    noise = thresholds.UNRESOLVED_VARIANCE * standards.variance * size**standards.structured
+    with np.errstate(divide="ignore", over="ignore"):
+        return (peak + TINY) / found.peak, (noise + rounding / found.dof + TINY) / variance
+
+
+def is_overlapped(standards: Usual, found: Residuals, cost: Array) -> Array:
+    """Whether too little of each analyte's signal is its own. ``cost`` has a row per sample."""
+    dearest: Array | float = min(thresholds.LOST_SENSITIVITY)
+    if np.any(cost > dearest):
+        dearest = np.where(is_noise(standards, found), *thresholds.LOST_SENSITIVITY)[:, None]
+    return cost > dearest
 
 
 def count_above_noise(values: Array, shape: tuple[int, ...]) -> int:

@@ -46,6 +46,8 @@ class Resolved:
     profiles: Array | None = None  # for a run: the calibrated compounds over time
     #: Variance of each prediction, beyond noise, that the residual does not show.
     misfit: Array | float = 0.0
+    #: Why a result is not ``reliable``, in a few words.
+    doubt: str = ""
 
 
 def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:
@@ -134,7 +136,6 @@ def resolve(
         # Without noise to speak of, the probe would only see rounding error.
         noise = np.maximum(summary.variance, 1e-13 * summary.energy)
         reliable = rml.is_determined(part, fit, readout, noise, noise_share)
-        results.append(
-            Resolved(rows, amounts, gradient, summary, fit.converged, fit.factors, reliable)
-        )
+        found = rows, amounts, gradient, summary, fit.converged, fit.factors, reliable
+        results.append(Resolved(*found, doubt="an interferent mimics the analyte"))
     return results

@@ -37,6 +37,13 @@ class Signals:
     residuals: Array | None = None
     errors: Array | None = None
 
+    def __post_init__(self) -> None:
+        # A pickle stores a view as a contiguous array, with which BLAS may round differently.
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, np.ascontiguousarray(value))
+        object.__setattr__(self, "spaces", list(map(np.ascontiguousarray, self.spaces)))
+
     def problem(self, X: Array, search: Search) -> rml.Problem:
         if self.offset is not None:
             X = X - self.offset

@@ -20,6 +20,13 @@ from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import check_count, warn
 
+# For a residual's peak, its noise, and the loss of sensitivity.
+_REASONS = (
+    "signal that the model cannot fit",
+    "far noisier than the standards",
+    "interferents overlap the analyte too closely",
+)
+
 
 class MultiwayOptions(Protocol):
     """The parameters that every multiway estimator has."""
@@ -97,8 +104,9 @@ class MultiwayModel(Model):
     ) -> Linearization:
         """``read`` gives a group's prediction, leverage and blank leverage."""
         shape = (len(X), len(self.gradient))
-        prediction, leverage, blank, spread, misfit = np.empty((5, *shape))
+        prediction, leverage, blank, spread, limit, misfit = np.empty((6, *shape))
         outlier, counts = np.empty(shape, dtype=bool), np.empty(shape, dtype=int)
+        reason, usual_norm = np.full(shape, "", dtype=object), squared_norm(self.gradient[None])
         gradient = np.empty((*shape, *X.shape[1:])) if len(groups) > 1 else None
         for group in groups:
             rows, residuals = group.rows, group.residuals
@@ -106,15 +114,19 @@ class MultiwayModel(Model):
             if gradient is not None:
                 gradient[rows] = group.gradient
             norm = squared_norm(group.gradient)
-            cost = np.sqrt(norm / squared_norm(self.gradient[None]))
-            cost = np.broadcast_to(cost, (len(rows), shape[1]))
-            unresolved = counting.is_unresolved(self.usual, residuals, cost.T).T
-            outlier[rows] = unresolved | ~np.asarray(group.reliable)
+            peak, noise = (h[:, None] for h in counting.residual_headroom(self.usual, residuals))
+            overlapped = counting.is_overlapped(self.usual, residuals, np.sqrt(norm / usual_norm))
+            doubtful = np.logical_not(group.reliable)
+            outlier[rows] = flagged = (peak < 1) | (noise < 1) | overlapped | doubtful
+            if flagged.any():
+                causes = [peak < 1, noise < 1, overlapped, doubtful]
+                reason[rows] = np.select(causes, [*_REASONS, group.doubt], "")
             unexplained = counting.unexplained_variance(self.usual, residuals, self.validated)
             misfit[rows] = np.maximum(unexplained[:, None], self._inherited(leverage[rows])) * norm
             misfit[rows] += group.misfit
             counts[rows] = group.factors[0].shape[2]
-            spread[rows] = np.sqrt(residuals.rss / residuals.dof)[:, None]
+            spread[rows] = std = np.sqrt(residuals.rss / residuals.dof)[:, None]
+            limit[rows] = np.where(std > 0, std, np.nan) * np.sqrt(np.minimum(peak, noise))
         if not all(group.converged.all() for group in groups):
             warn(
                 f"The interferents of a test sample did not converge in {self.search.max_iter} "
@@ -122,9 +134,8 @@ class MultiwayModel(Model):
                 ConvergenceWarning,
             )
         gradient = groups[0].gradient if gradient is None else gradient
-        return Linearization(
-            prediction, gradient, leverage, blank, spread, outlier, counts, misfit=misfit
-        )
+        found = prediction, gradient, leverage, blank, spread, outlier, counts
+        return Linearization(*found, misfit=misfit, reason=reason.astype(str), residual_limit=limit)
 
     def _inherited(self, leverage: Array) -> Array:
         """The standards' own misfit, where no error of theirs has shown its effect."""
