@@ -6,6 +6,7 @@ compound raises the peak long before it raises the residual's variance.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from fomlearn._typing import Array
 
 def white_peak(shape: tuple[int, ...]) -> float:
     """The peak that white noise of unit variance exceeds about once in a thousand arrays."""
-    return float((np.sum(np.sqrt(shape)) + thresholds.WHITE_EDGE) ** 2)
+    return (sum(map(sqrt, shape)) + thresholds.WHITE_EDGE) ** 2
 
 
 @dataclass
@@ -52,7 +53,7 @@ class Residuals:
         n_aligned: int = 1,
     ) -> "Residuals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
-        edge = white_peak(shape) + leverage * (np.sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
+        edge = white_peak(shape) + leverage * (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
         values = (
             peak,
             rss,
@@ -63,18 +64,21 @@ class Residuals:
             aligned / (1 + leverage),
             n_aligned,
         )
-        return cls(*(np.array(v, dtype=float, ndmin=1) for v in np.broadcast_arrays(*values)))
+        table = np.empty((len(values), np.broadcast(*values).size))
+        for row, value in zip(table, values):
+            row[:] = value
+        return cls(*table)
 
     @classmethod
     def joined(cls, parts: list["Residuals"]) -> "Residuals":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def take(self, rows: Array) -> "Residuals":
-        return Residuals(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Residuals(*(values[rows] for values in vars(self).values()))
 
     def put(self, rows: Array, other: "Residuals") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        for name, values in vars(self).items():
+            values[rows] = getattr(other, name)
 
     @property
     def variance(self) -> Array:

@@ -53,7 +53,7 @@ class Resolved:
 def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:
     residual, shape = problem.residual(fit), problem.X.shape[1:]
     used = len(problem.basis) + rml.n_parameters(shape, fit.factors[0].shape[2])
-    peak = tensor.rank_one(residual)[0] ** 2
+    peak = tensor.peak(residual)
     leverage = 0.0
     if problem.inverse_gram is not None:
         leverage = np.vecdot(fit.amounts @ problem.inverse_gram, fit.amounts)

@@ -4,6 +4,7 @@ A batch of CP terms is a list with one array of shape (batch, size of the mode, 
 """
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
@@ -35,15 +36,16 @@ def others(factors: Sequence[Array], *modes: int) -> list[Array]:
 def unfold(X: Array, mode: int, n_modes: int) -> Array:
     """One of the last ``n_modes`` axes against all the rest of them."""
     lead = X.ndim - n_modes
-    moved = np.moveaxis(X, lead + mode, lead)
-    return moved.reshape(*moved.shape[: lead + 1], int(np.prod(moved.shape[lead + 1 :])))
+    rest = [axis for axis in range(lead, X.ndim) if axis != lead + mode]
+    moved = X.transpose(*range(lead), lead + mode, *rest)
+    return moved.reshape(*moved.shape[: lead + 1], prod(moved.shape[lead + 1 :]))
 
 
 def mode_product(X: Array, matrix: Array, mode: int) -> Array:
     """Multiply every vector along one mode by a matrix."""
     if mode == X.ndim - 1:
         return X @ matrix.T
-    flat = matrix @ X.reshape(int(np.prod(X.shape[:mode])), X.shape[mode], -1)
+    flat = matrix @ X.reshape(prod(X.shape[:mode]), X.shape[mode], -1)
     return flat.reshape(*X.shape[:mode], len(matrix), *X.shape[mode + 1 :])
 
 
@@ -100,14 +102,14 @@ def unit_columns(factor: Array) -> tuple[Array, Array]:
 
 def orthonormal_rows(rows: Array) -> Array:
     """Gram-Schmidt on a batch of few long rows. Dependent rows become zero."""
-    rows = rows.copy()
-    for r in range(rows.shape[1]):
+    sizes = np.vecdot(rows, rows)[..., None]
+    rows = rows / np.sqrt(np.maximum(sizes, TINY))
+    for r in range(1, rows.shape[1]):
         row, before = rows[:, r : r + 1], rows[:, :r]
-        floor = 1e-28 * np.vecdot(row, row) if r else 0.0
-        for _ in range(2 if r else 0):
+        for _ in range(2):
             row -= row @ before.mT @ before
-        size = np.vecdot(row, row)
-        row *= ((size > floor) / np.sqrt(np.maximum(size, TINY)))[..., None]
+        size = row @ row.mT
+        row /= np.sqrt(np.where(size > 1e-28, size, np.inf))
     return rows
 
 
@@ -117,14 +119,25 @@ def leading_rows(X: Array, rank: int, n_iter: int = 3) -> Array:
     The start is pivoted from the data, so the result is the same in any order of rows or columns.
     """
     every, left = np.arange(len(X)), np.vecdot(X, X)
-    rows = np.empty((len(X), 0, X.shape[2]))
-    for r in range(rank):
-        rows = orthonormal_rows(np.concatenate([rows, X[every, left.argmax(axis=1)][:, None]], 1))
-        if r + 1 < rank:
-            left = left - (X @ rows[:, -1, :, None])[..., 0] ** 2
+    rows = orthonormal_rows(X[every, left.argmax(axis=1), None])
+    if rank == 1:  # one row needs no more than a scale that keeps it within range
+        scale = 1 / np.maximum(left.sum(axis=1), TINY)[:, None, None]
+        for _ in range(n_iter):
+            rows = (rows @ X.mT * scale) @ X
+        return orthonormal_rows(rows)
+    for _ in range(1, rank):
+        left = left - (X @ rows[:, -1, :, None])[..., 0] ** 2
+        rows = orthonormal_rows(np.concatenate([rows, X[every, left.argmax(axis=1), None]], 1))
     for _ in range(n_iter):
         rows = orthonormal_rows(orthonormal_rows(rows @ X.mT) @ X)
     return rows
+
+
+def peak(X: Array) -> Array:
+    """The energy of each tensor's `rank_one` term."""
+    if X.ndim > 3:
+        return rank_one(X)[0] ** 2
+    return energy(orthonormal_rows(leading_rows(X, 1, 6) @ X.mT) @ X)
 
 
 def rank_one(X: Array, n_iter: int = 6) -> tuple[Array, list[Array]]:
@@ -169,11 +182,11 @@ def _top_vector(X: Array) -> Array:
 
 def solve_psd(matrix: Array, right: Array, ridge: float = 1e-13) -> Array:
     """Solve with a batch of semidefinite matrices, made regular relative to their diagonals."""
-    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    if matrix.shape[-1] == 1:
+        return right / (np.maximum(matrix, 0) * (1 + ridge) + 1e-150)
+    diagonal = matrix.diagonal(0, -2, -1)
     floor = 1e-16 * np.abs(diagonal).max(axis=-1, keepdims=True, initial=0) + 1e-150
     shift = ridge * np.maximum(diagonal, floor) + 1e-150
-    if matrix.shape[-1] == 1:
-        return right / (np.maximum(matrix, 0) + shift[..., None])
     return np.linalg.solve(matrix + shift[..., None] * np.eye(matrix.shape[-1]), right)
 
 

@@ -7,26 +7,33 @@ from fomlearn._solvers.multilinear.gauss_newton import Fit, residual
 from fomlearn._typing import Array
 
 
+def _side_by_side(basis: Array) -> Array:
+    """The layout that `_times` needs: (rows, n_basis, columns)."""
+    return np.ascontiguousarray(basis.swapaxes(0, 1))
+
+
 def _times(rows: Array, basis: Array) -> Array:
-    """``rows @ basis[a]`` for every item and a: shape (batch, n_basis, rank, columns)."""
-    n_basis, inner, outer = basis.shape
-    flat = rows.reshape(-1, inner) @ basis.transpose(1, 0, 2).reshape(inner, n_basis * outer)
-    return flat.reshape(*rows.shape[:2], n_basis, outer).swapaxes(1, 2)
+    """``rows @ basis[:, a]`` for every item and a: shape (batch, rank, n_basis, columns)."""
+    flat = rows.reshape(-1, len(basis)) @ basis.reshape(len(basis), -1)
+    return flat.reshape(*rows.shape[:2], *basis.shape[1:])
 
 
-def _gram(parts: Array) -> Array:
-    flat = parts.reshape(*parts.shape[:2], -1)
-    return flat @ flat.mT
+def _mixed(amounts: Array, parts: Array) -> Array:
+    """Combine such products over the basis: shape (batch, rank, columns)."""
+    return (amounts[:, None, None] @ parts)[:, :, 0]
 
 
 def _normal(gram: Array, on_left: Array, on_right: Array, right: Array) -> Array:
-    return gram - _gram(on_left) - _gram(on_right) + _gram(on_left @ right[:, None].mT)
+    both = on_left @ right[:, None].mT
+    return gram - (on_left @ on_left.mT + on_right @ on_right.mT - both @ both.mT).sum(axis=1)
 
 
 def normal_matrix(basis: Array, factors: list[Array]) -> Array:
     """Z'PZ, where P projects off the tangent space of the interferents."""
     left, right = (tensor.orthonormal_rows(factor.mT) for factor in factors)
-    return _normal(_gram(basis[None]), _times(left, basis), _times(right, basis.mT), right)
+    flat = basis.reshape(len(basis), -1)
+    on_left, on_right = _times(left, _side_by_side(basis)), _times(right, _side_by_side(basis.mT))
+    return _normal(flat @ flat.T, on_left, on_right, right)
 
 
 def project_out(Y: Array, factors: list[Array]) -> Array:
@@ -41,58 +48,62 @@ def project_out(Y: Array, factors: list[Array]) -> Array:
 
 def minimize(X: Array, basis: Array, amounts: Array, rank: int, max_iter: int, tol: float) -> Fit:
     """Alternate a step of subspace iteration with a Gauss-Newton step on the amounts."""
-    batch, gram = len(X), _gram(basis[None])
+    batch, flat = len(X), basis.reshape(len(basis), -1)
+    gram, by_rows, by_columns = flat @ flat.T, _side_by_side(basis), _side_by_side(basis.mT)
     # Working on what the start leaves keeps the sums of squares below free of cancellation.
     start, X = amounts, residual(X, None, basis, amounts, [np.empty((0, 0, 0))])
-    total = tensor.energy(X)
-    products = X.reshape(batch, -1) @ basis.reshape(len(basis), -1).T
-    floor = 1e-14 * total + 1e-26 * np.vecdot(start @ gram[0], start)
+    total, products = tensor.energy(X), X.reshape(batch, -1) @ flat.T
+    floor, ridge = 1e-14 * total + 1e-26 * np.vecdot(start @ gram, start), (1 + 1e-12) * gram
     factors = [np.zeros((batch, size, rank)) for size in X.shape[1:]]
     result = Fit(start.copy(), factors, total.copy(), np.zeros(batch, dtype=bool))
 
     right = tensor.leading_rows(X, rank, 1)
-    x_right, basis_right = right @ X.mT, _times(right, basis.mT)
+    x_right, basis_right = right @ X.mT, _times(right, by_columns)
     active, running = np.arange(batch), np.ones(batch, dtype=bool)
     accepted, step = np.zeros((2, *start.shape))
     best = np.full(batch, np.inf)
-    while running.any():
+    while True:
         result.n_iter += 1
         trial = accepted + step
-        left = tensor.orthonormal_rows(x_right - np.einsum("ba,barj->brj", trial, basis_right))
-        basis_left = _times(left, basis)
-        fitted = left @ X - np.einsum("ba,bark->brk", trial, basis_left)
-        remaining = products - trial @ gram[0]
-        rss = total - np.vecdot(trial, products + remaining) - tensor.energy(fitted)
+        left = tensor.orthonormal_rows(x_right - _mixed(trial, basis_right))
+        basis_left = _times(left, by_rows)
+        fitted = left @ X - _mixed(trial, basis_left)
+        remaining, taken = products - trial @ gram, tensor.energy(fitted)
+        rss = total - np.vecdot(trial, products + remaining) - taken
         better = rss <= best + floor
 
-        new_right = tensor.orthonormal_rows(fitted)
-        new_x, new_basis = new_right @ X.mT, _times(new_right, basis.mT)
-        on_right = new_x - np.einsum("ba,barj->brj", trial, new_basis)
-        normal = _normal(gram, basis_left, new_basis, new_right)
-        slope = remaining - np.einsum("barj,brj->ba", new_basis, on_right)
-        full_step = tensor.solve_psd(normal + 1e-12 * gram, slope[..., None])[..., 0]
+        right = tensor.orthonormal_rows(fitted)
+        new_x, new_basis = right @ X.mT, _times(right, by_columns)
+        on_right = new_x - _mixed(trial, new_basis)
+        slope = remaining - (new_basis @ on_right[..., None]).sum(axis=1)[..., 0]
+        normal = _normal(ridge, basis_left, new_basis, right)
+        new_step = tensor.solve_psd(normal, slope[..., None])[..., 0]
         # Where an interferent can mimic the analyte the step has no bound, so give it one.
-        length = np.vecdot(full_step @ gram[0], full_step)
-        full_step *= np.sqrt(np.minimum(1, 4 * total / np.maximum(length, 1e-150)))[:, None]
+        length = np.vecdot(new_step @ gram, new_step)
+        new_step *= np.sqrt(np.minimum(1, 4 * total / np.maximum(length, 1e-150)))[:, None]
 
-        enough = tol * np.abs(rss) + floor
-        settled = better & (best - rss <= enough) & (np.vecdot(full_step, slope) <= enough)
-        settled |= ~better & (np.vecdot(step @ gram[0], step) <= enough)
-        stop = running & (settled | (result.n_iter >= max_iter))
-        if stop.any():
-            final = start[active] + trial + full_step * (settled & better)[:, None]
-            found = Fit(final, [left.mT, fitted.mT], np.maximum(rss, 0), settled)
-            result.put(active[stop], found.take(stop))
-            running &= ~stop
-        accepted = np.where(better[:, None], trial, accepted)
-        step = np.where(better[:, None], full_step, step / 4)
-        best = np.where(better, rss, best)
-        x_right = np.where(better[:, None, None], new_x, x_right)
-        basis_right = np.where(better[:, None, None, None], new_basis, basis_right)
+        # Either the last iteration gained nothing, or the next one would move nothing.
+        enough, move = tol * np.abs(rss) + floor, length + 2 * (tensor.energy(on_right) - taken)
+        settled = np.maximum(np.minimum(best - rss, move), np.vecdot(new_step, slope)) <= enough
+        final = trial + new_step * (settled & better)[:, None]
+        if better.all():
+            accepted, step, best, x_right, basis_right = trial, new_step, rss, new_x, new_basis
+        else:
+            settled = np.where(better, settled, np.vecdot(step @ gram, step) <= enough)
+            step = np.where(better[:, None], new_step, step / 4)
+            accepted[better], best[better] = trial[better], rss[better]
+            x_right[better], basis_right[better] = new_x[better], new_basis[better]
+        stop = running & settled if result.n_iter < max_iter else running.copy()
+        if not stop.any():
+            continue
+        found = Fit(start[active] + final, [left.mT, fitted.mT], np.maximum(rss, 0), settled)
+        result.put(active[stop], found.take(stop))
+        running &= ~stop
+        if not running.any():
+            return result
         if running.sum() <= len(running) // 2:
             state = (active, X, total, products, floor, accepted, step, best, x_right, basis_right)
             active, X, total, products, floor, accepted, step, best, x_right, basis_right = (
                 array[running] for array in state
             )
             running = running[running]
-    return result

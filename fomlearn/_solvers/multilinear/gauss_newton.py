@@ -6,6 +6,7 @@ leaves a system the size of the other modes' profiles.
 
 from dataclasses import dataclass
 from itertools import combinations
+from math import prod
 
 import numpy as np
 
@@ -129,13 +130,13 @@ def inner(left: list[Array], right: list[Array]) -> Array:
 def masked_basis(basis: Array, mask: Array | None) -> tuple[Array, Array]:
     """The basis as each item sees it, and its Gram matrices."""
     seen = basis[None] if mask is None else basis * mask[:, None]
-    flat = seen.reshape(len(seen), len(basis), int(np.prod(basis.shape[1:])))
+    flat = seen.reshape(len(seen), len(basis), prod(basis.shape[1:]))
     return seen, flat @ flat.mT
 
 
 def combine(amounts: Array, basis: Array) -> Array:
     """Linear combinations of the basis tensors."""
-    flat = basis.reshape(len(basis), int(np.prod(basis.shape[1:])))
+    flat = basis.reshape(len(basis), prod(basis.shape[1:]))
     return (amounts @ flat).reshape(*amounts.shape[:-1], *basis.shape[1:])
 
 

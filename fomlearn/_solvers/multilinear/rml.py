@@ -17,6 +17,8 @@ from fomlearn._typing import Array
 
 # Standard errors by which `is_determined` moves a prediction.
 _PROBE = 5.0
+# Fits whose residual sums of squares differ by less than this share count as the same.
+_SAME_FIT = 1e-6
 
 
 @dataclass
@@ -80,20 +82,23 @@ def fit_interferents(
     """The best fit of this rank over several starts.
 
     ``is_final(rows, fit)`` sees every fit that is the best so far, and says which leave nothing
-    but noise. Those get no further start.
+    but noise. Those get no further start. Nor does a complete matrix once a second start has
+    reached its best fit. With gaps or more modes, starts can agree on a poor minimum.
     """
     rows, best = np.arange(len(problem.X)), None
     for start in _starts(problem, rank):
         part = problem.take(rows)
         fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
         if best is None:
-            best, better = fit, np.ones(len(rows), dtype=bool)
+            best, done = fit, is_final(rows, fit)
         else:
-            better = fit.rss < best.rss[rows] * (1 - 1e-6)
-            best.put(rows[better], fit.take(better))
-        if better.any():
-            better[better] = is_final(rows[better], fit.take(better))
-        rows = rows[~better]
+            gain = best.rss[rows] - fit.rss
+            better = gain > _SAME_FIT * best.rss[rows]
+            done = (np.abs(gain) < _SAME_FIT * fit.rss) & fit.converged & problem.is_bilinear
+            if better.any():
+                best.put(rows[better], fit.take(better))
+                done[better] = is_final(rows[better], fit.take(better))
+        rows = rows[~done]
         if not rows.size:
             break
     assert best is not None
@@ -252,7 +257,8 @@ def _interferents_only(problem: Problem, X: Array, factors: list[Array]) -> Arra
     """The least residual sum of squares that a CP term like this one leaves of X."""
     rank = factors[0].shape[2]
     if problem.is_bilinear:
-        return np.sum(np.linalg.svd(X, compute_uv=False)[:, rank:] ** 2, axis=1)
+        gram = X @ X.mT if X.shape[1] < X.shape[2] else X.mT @ X
+        return np.linalg.eigvalsh(gram)[:, :-rank].sum(axis=1)
     X = X if problem.mask is None else X * problem.mask
     bare = replace(problem, X=X, basis=problem.basis[:0], tol=1e-6)
     return _minimize(bare, np.empty((len(X), 0)), factors, rank, 30).rss
