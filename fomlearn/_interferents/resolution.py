@@ -1,6 +1,6 @@
 """Resolve multilinear test samples: choose the interferents, then linearize the amounts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from fomlearn._typing import Array
 # A factor too many drifts for ever, so the search gives each count this long; the chosen one
 # then runs to convergence.
 _SEARCH_ITERATIONS = 40
+# Under coloured noise most counts are fitted only to be compared, by sizes that must differ by 25%.
+_SEARCH_TOL = 1e-5
 
 
 @record
@@ -117,7 +119,9 @@ def resolve(
 ) -> list[Resolved]:
     """Resolve a batch with a given number of interferents, or with the best."""
     n_interferents, most = settings.counts()
-    search, everyone = _Stages(problem, energy, readout, standards), np.arange(len(problem.X))
+    rough = standards.structured and problem.tol < _SEARCH_TOL
+    quick = replace(problem, tol=_SEARCH_TOL) if rough else problem
+    search, everyone = _Stages(quick, energy, readout, standards), np.arange(len(problem.X))
     if n_interferents is None:
         counts = count_interferents(standards, len(everyone), most, search.residuals, search.cost)
     else:
@@ -128,8 +132,9 @@ def resolve(
     for rank in np.unique(counts):
         rows = np.flatnonzero(counts == rank)
         part, (fit, summary) = problem.take(rows), search.stage(rank, rows)
-        slow = np.flatnonzero(~fit.converged)
-        if slow.size and problem.max_iter > _SEARCH_ITERATIONS:
+        cut_short = ~fit.converged & (problem.max_iter > _SEARCH_ITERATIONS)
+        slow = np.flatnonzero(cut_short | (rough and rank > 0))
+        if slow.size:
             fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
             summary.put(slow, summarize(part.take(slow), fit.take(slow), energy[rows][slow]))
         amounts, gradient = rml.linearize(part, fit, readout, noise_share)

@@ -85,7 +85,8 @@ def minimize(X: Array, basis: Array, amounts: Array, rank: int, max_iter: int, t
         # Either the last iteration gained nothing, or the next one would move nothing.
         enough, move = tol * np.abs(rss) + floor, length + 2 * (tensor.energy(on_right) - taken)
         settled = np.maximum(np.minimum(best - rss, move), np.vecdot(new_step, slope)) <= enough
-        final = trial + new_step * (settled & better)[:, None]
+        # The factors do not follow a last step, so it must be too short to show in the residual.
+        final = trial + new_step * (settled & better & (length <= enough + 1e-4 * rss))[:, None]
         if better.all():
             accepted, step, best, x_right, basis_right = trial, new_step, rss, new_x, new_basis
         else:

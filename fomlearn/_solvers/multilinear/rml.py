@@ -17,8 +17,6 @@ from fomlearn._typing import Array
 
 # Standard errors by which `is_determined` moves a prediction.
 _PROBE = 5.0
-# Fits whose residual sums of squares differ by less than this share count as the same.
-_SAME_FIT = 1e-6
 
 
 @dataclass
@@ -85,7 +83,7 @@ def fit_interferents(
     but noise. Those get no further start. Nor does a complete matrix once a second start has
     reached its best fit. With gaps or more modes, starts can agree on a poor minimum.
     """
-    rows, best = np.arange(len(problem.X)), None
+    rows, best, same = np.arange(len(problem.X)), None, max(10 * problem.tol, 1e-6)
     for start in _starts(problem, rank):
         part = problem.take(rows)
         fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
@@ -93,8 +91,8 @@ def fit_interferents(
             best, done = fit, is_final(rows, fit)
         else:
             gain = best.rss[rows] - fit.rss
-            better = gain > _SAME_FIT * best.rss[rows]
-            done = (np.abs(gain) < _SAME_FIT * fit.rss) & fit.converged & problem.is_bilinear
+            better = gain > 1e-6 * best.rss[rows]
+            done = (np.abs(gain) < same * fit.rss) & fit.converged & problem.is_bilinear
             if better.any():
                 best.put(rows[better], fit.take(better))
                 done[better] = is_final(rows[better], fit.take(better))
