@@ -136,10 +136,12 @@ def noise_peak(standards: Usual, found: Residuals) -> Array:
 
 
 def is_noise(standards: Usual, found: Residuals) -> Array:
+    white = found.peak <= noise_peak(standards, found)
+    if standards.structured or not white.any():
+        return white
     usual = np.maximum(found.variance, max(standards.variance, standards.aligned))
     limit = usual * (1 + thresholds.SURE * (np.sqrt(2 / found.n_aligned) + 1 / found.n_aligned))
-    twin = (found.aligned > limit + ROUNDING * found.energy) & (not standards.structured)
-    return (found.peak <= noise_peak(standards, found)) & ~twin
+    return white & ~(found.aligned > limit + ROUNDING * found.energy)
 
 
 def is_explained(standards: Usual, found: Residuals) -> Array:
@@ -172,8 +174,10 @@ def count_interferents(
         if not rows.size:
             break
     doubtful = np.flatnonzero(count) if standards.structured else rows
+    if not doubtful.size:
+        return count
     reached, best = count.copy(), np.full(n_samples, np.inf)
-    for rank in range(reached[doubtful].max(initial=-1) + 1):
+    for rank in range(reached[doubtful].max() + 1):
         rows = doubtful[reached[doubtful] >= rank]
         bound = np.sqrt(peaks[rank, rows]) * cost(rank, rows)
         better = bound * thresholds.PARSIMONY < best[rows]
@@ -190,8 +194,8 @@ def unexplained_variance(standards: Usual, found: Residuals, validated: bool) ->
     highest = validated * thresholds.PEAK_MARGIN * standards.highest
     seen = np.maximum(noise_peak(standards, found), highest)
     doubt = thresholds.SURE * np.sqrt(2 / found.dof + 2 / standards.dof)
-    usual = standards.variance * (thresholds.NOISIER + doubt)
-    noisier = np.where(found.variance > usual, found.variance - standards.variance, 0)
+    usual, variance = standards.variance * (thresholds.NOISIER + doubt), found.variance
+    noisier = np.where(variance > usual, variance - standards.variance, 0)
     return np.maximum(found.peak - seen, 0) + noisier
 
 

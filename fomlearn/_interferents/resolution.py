@@ -82,7 +82,7 @@ class _Stages:
 
     def stage(self, rank: int, rows: Array) -> tuple[Fit, Residuals]:
         held, fit, summary = self.stages[rank]
-        where = np.searchsorted(held, rows)
+        where = held.searchsorted(rows)
         return fit.take(where), summary.take(where)
 
     def residuals(self, rank: int, rows: Array) -> Residuals:
@@ -99,7 +99,9 @@ class _Stages:
                 return is_noise(self.standards, new)
 
             most = min(part.max_iter, _SEARCH_ITERATIONS)
-            fit = rml.fit_interferents(part, rank, previous, is_final, most)
+            fit = rml.fit_interferents(
+                part, rank, previous, is_final, most, self.standards.structured
+            )
         self.stages.append((rows, fit, summary))
         return summary
 
@@ -129,18 +131,18 @@ def resolve(
         for rank in range(n_interferents + 1):
             search.residuals(rank, everyone)
     results = []
-    for rank in np.unique(counts):
-        rows = np.flatnonzero(counts == rank)
+    for rank in sorted(set(counts.tolist())):
+        rows = everyone[counts == rank]
         part, (fit, summary) = problem.take(rows), search.stage(rank, rows)
         cut_short = ~fit.converged & (problem.max_iter > _SEARCH_ITERATIONS)
-        slow = np.flatnonzero(cut_short | (rough and rank > 0))
+        slow = (cut_short | (rough and rank > 0)).nonzero()[0]
         if slow.size:
             fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
             summary.put(slow, summarize(part.take(slow), fit.take(slow), energy[rows][slow]))
-        amounts, gradient = rml.linearize(part, fit, readout, noise_share)
+        amounts, gradient, normal = rml.differentiate(part, fit, readout, noise_share)
         # Without noise to speak of, the probe would only see rounding error.
         noise = np.maximum(summary.variance, 1e-13 * summary.energy)
-        reliable = rml.is_determined(part, fit, readout, noise, noise_share)
+        reliable = rml.is_determined(part, fit, normal, readout, noise, noise_share)
         found = rows, amounts, gradient, summary, fit.converged, fit.factors, reliable
         results.append(Resolved(*found, doubt="an interferent mimics the analyte"))
     return results

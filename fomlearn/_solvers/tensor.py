@@ -4,6 +4,7 @@ A batch of CP terms is a list with one array of shape (batch, size of the mode, 
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -79,7 +80,7 @@ def row_grams(factors: Sequence[Array], mode: int, mask: Array | None) -> Array:
     """Normal matrix of each row of one factor. Without a mask, one stands for all rows."""
     rank = factors[0].shape[-1]
     if mask is None:
-        return np.prod([f.mT @ f for f in others(factors, mode)], axis=0)[..., None, :, :]
+        return reduce(np.multiply, (f.mT @ f for f in others(factors, mode)))[..., None, :, :]
     flat = contract(mask, [pairs(factor) for factor in factors], mode)
     return flat.reshape(*flat.shape[:-1], rank, rank)
 
@@ -184,10 +185,11 @@ def solve_psd(matrix: Array, right: Array, ridge: float = 1e-13) -> Array:
     """Solve with a batch of semidefinite matrices, made regular relative to their diagonals."""
     if matrix.shape[-1] == 1:
         return right / (np.maximum(matrix, 0) * (1 + ridge) + 1e-150)
-    diagonal = matrix.diagonal(0, -2, -1)
-    floor = 1e-16 * np.abs(diagonal).max(axis=-1, keepdims=True, initial=0) + 1e-150
-    shift = ridge * np.maximum(diagonal, floor) + 1e-150
-    return np.linalg.solve(matrix + shift[..., None] * np.eye(matrix.shape[-1]), right)
+    regular = matrix.copy()
+    diagonal = np.einsum("...ii->...i", regular)  # a view
+    floor = 1e-16 * np.abs(diagonal).max(axis=-1, keepdims=True, initial=0)
+    diagonal += ridge * np.maximum(diagonal, floor) + 1e-150
+    return np.linalg.solve(regular, right)
 
 
 def inverse_gram(amounts: Array) -> Array:

@@ -28,22 +28,18 @@ def _normal(gram: Array, on_left: Array, on_right: Array, right: Array) -> Array
     return gram - (on_left @ on_left.mT + on_right @ on_right.mT - both @ both.mT).sum(axis=1)
 
 
-def normal_matrix(basis: Array, factors: list[Array]) -> Array:
-    """Z'PZ, where P projects off the tangent space of the interferents."""
-    left, right = (tensor.orthonormal_rows(factor.mT) for factor in factors)
-    flat = basis.reshape(len(basis), -1)
+def normal_matrix(gram: Array, basis: Array, left: Array, right: Array) -> Array:
+    """Z'PZ from Z'Z, where P projects off interferents that these orthonormal rows span."""
     on_left, on_right = _times(left, _side_by_side(basis)), _times(right, _side_by_side(basis.mT))
-    return _normal(flat @ flat.T, on_left, on_right, right)
+    return _normal(gram, on_left, on_right, right)
 
 
-def project_out(Y: Array, factors: list[Array]) -> Array:
+def project_out(Y: Array, left: Array, right: Array) -> Array:
     """Apply that projector to Y of shape (batch, columns, *shape)."""
-    left, right = (tensor.orthonormal_rows(factor.mT)[:, None] for factor in factors)
     on_left, on_right = left @ Y, Y @ right.mT
     on_right -= left.mT @ (on_left @ right.mT)
-    return Y - np.concatenate([np.broadcast_to(left.mT, on_right.shape), on_right], 3) @ (
-        np.concatenate([on_left, np.broadcast_to(right, on_left.shape)], 2)
-    )
+    left, right = (rows.repeat(Y.shape[1], axis=1) for rows in (left, right))
+    return Y - np.concatenate([left.mT, on_right], 3) @ np.concatenate([on_left, right], 2)
 
 
 def minimize(X: Array, basis: Array, amounts: Array, rank: int, max_iter: int, tol: float) -> Fit:

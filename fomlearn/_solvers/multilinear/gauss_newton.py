@@ -5,7 +5,7 @@ leaves a system the size of the other modes' profiles.
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import accumulate, combinations
 from math import prod
 
 import numpy as np
@@ -39,55 +39,63 @@ def system_size(shape: tuple[int, ...], rank: int) -> int:
 
 
 class Tangent:
-    """Least squares on the tangent space of a batch of CP terms."""
+    """Least squares on the tangent space of a batch of CP terms.
+
+    The unknowns of a smaller mode go profile by profile, which keeps NumPy's inner loops long.
+    """
 
     def __init__(self, factors: list[Array], mask: Array | None, damping: Array | float) -> None:
         self.factors, self.mask = factors, mask
         self.sizes = [factor.shape[1] for factor in factors]
         batch, _, rank = factors[0].shape
-        self.largest = int(np.argmax(self.sizes))
+        self.largest = self.sizes.index(max(self.sizes))
         self.rest = [m for m in range(len(factors)) if m != self.largest]
-        edges = np.cumsum([0] + [self.sizes[m] * rank for m in self.rest])
+        edges = [0, *accumulate(self.sizes[m] * rank for m in self.rest)]
         self.parts = {m: slice(a, b) for m, a, b in zip(self.rest, edges, edges[1:])}
+        ridge = np.reshape(damping, (-1, 1, 1, 1)) * np.eye(rank)
 
         def diagonal_block(mode: int) -> Array:
             gram = tensor.row_grams(factors, mode, mask)
-            typical = np.diagonal(gram, axis1=2, axis2=3).mean(axis=1)
+            typical = gram.diagonal(0, 2, 3).sum(axis=1) / gram.shape[1]
             typical = np.maximum(typical, 1e-20 * typical.max(axis=1, keepdims=True) + 1e-100)
-            return gram + (np.reshape(damping, (-1, 1)) * typical)[:, None, None] * np.eye(rank)
+            return gram + typical[:, None, None] * ridge
 
         normal = np.zeros((batch, edges[-1], edges[-1]))
         for m in self.rest:
-            index = self.parts[m].start + np.arange(self.sizes[m] * rank).reshape(-1, rank)
+            index = self.parts[m].start + np.arange(self.sizes[m] * rank).reshape(rank, -1).T
             normal[:, index[:, :, None], index[:, None, :]] = diagonal_block(m)
         for m, n in combinations(self.rest, 2):
-            block = self._cross(m, n).reshape(batch, self.sizes[m] * rank, -1)
+            block = self._cross(m, n).swapaxes(1, 2).reshape(batch, self.sizes[m] * rank, -1)
             normal[:, self.parts[m], self.parts[n]] = block
             normal[:, self.parts[n], self.parts[m]] = block.mT
         # Whitening the largest mode's rows keeps the reduced system symmetric to rounding error.
         self.whiten = np.linalg.inv(np.linalg.cholesky(diagonal_block(self.largest)))
-        cross = np.concatenate([self._cross(self.largest, m) for m in self.rest], axis=3)
-        self.cross = (self.whiten @ cross).reshape(batch, -1, edges[-1])
-        self.reduced = normal - self.cross.mT @ self.cross
+        cross = np.empty((batch, max(self.sizes), rank, edges[-1]))
+        for m in self.rest:
+            np.matmul(self.whiten, self._cross(self.largest, m), out=cross[..., self.parts[m]])
+        self.cross = cross.reshape(batch, -1, edges[-1])
+        normal -= self.cross.mT @ self.cross
+        self.reduced = normal
 
     def _cross(self, m: int, n: int) -> Array:
-        """Inner products of the directions of two modes: (batch, size m, rank, size n * rank)."""
+        """Inner products of the directions of two modes: (batch, size m, rank, rank * size n)."""
         factors, (batch, _, rank) = self.factors, self.factors[0].shape
         remaining = tensor.others(factors, m, n)
         if self.mask is None:
             weight = np.ones((batch, rank, rank))
             for factor in remaining:
                 weight = weight * (factor.mT @ factor)
-            weight = weight[:, None, :, None, :]
+            weight = weight[:, None, :, :, None]
         else:
             moved = np.moveaxis(self.mask, (m + 1, n + 1), (1, 2))
             if remaining:
                 flat = moved.reshape(batch, self.sizes[m] * self.sizes[n], -1)
                 flat = flat @ tensor.khatri_rao([tensor.pairs(factor) for factor in remaining])
-                weight = flat.reshape(*moved.shape[:3], rank, rank).swapaxes(2, 3)
+                weight = flat.reshape(*moved.shape[:3], rank, rank).transpose(0, 1, 3, 4, 2)
             else:
-                weight = moved[:, :, None, :, None]
-        block = weight * factors[n].mT[:, None, :, :, None] * factors[m][:, :, None, None, :]
+                weight = moved[:, :, None, None, :]
+        block = np.multiply(weight, factors[n].mT.copy()[:, None, :, None, :], order="C")
+        block = np.multiply(block, factors[m][:, :, None, :, None], order="C")
         return block.reshape(batch, self.sizes[m], rank, -1)
 
     def products(self, Y: Array) -> list[Array]:
@@ -98,15 +106,15 @@ class Tangent:
     def solve(self, products: list[Array]) -> list[Array]:
         """Changes of the factors, each of shape (batch, columns, size, rank)."""
         batch, columns = products[0].shape[:2]
-        first = self.whiten @ np.moveaxis(products[self.largest], 1, 3)
+        first = self.whiten @ products[self.largest].transpose(0, 2, 3, 1)
         flat = first.reshape(batch, -1, columns)
-        right = np.concatenate([products[m].reshape(batch, columns, -1) for m in self.rest], 2).mT
-        rest = np.linalg.solve(self.reduced, right - self.cross.mT @ flat)
+        right = np.concatenate([products[m].mT.reshape(batch, columns, -1) for m in self.rest], 2)
+        rest = np.linalg.solve(self.reduced, right.mT - self.cross.mT @ flat)
         first = self.whiten.mT @ (flat - self.cross @ rest).reshape(first.shape)
         return [
-            np.moveaxis(first, 3, 1)
+            first.transpose(0, 3, 1, 2)
             if m == self.largest
-            else rest[:, self.parts[m]].mT.reshape(product.shape)
+            else rest[:, self.parts[m]].mT.reshape(product.mT.shape).mT
             for m, product in enumerate(products)
         ]
 

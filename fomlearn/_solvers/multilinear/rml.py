@@ -5,7 +5,7 @@ PARAFAC, U-PLS and N-PLS share this solver and differ in the basis that they pas
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Problem:
     inverse_gram: Array | None = None  # of the standards' amounts; gives a sample's leverage
 
     def take(self, rows: Array | slice) -> "Problem":
-        if not isinstance(rows, slice) and len(rows) == len(self.X):
+        if len(range(len(self.X))[rows] if isinstance(rows, slice) else rows) == len(self.X):
             return self
         return replace(self, X=self.X[rows], mask=None if self.mask is None else self.mask[rows])
 
@@ -76,17 +76,29 @@ def fit_interferents(
     previous: Fit,
     is_final: Callable[[Array, Fit], Array],
     max_iter: int,
+    paired: bool = False,
 ) -> Fit:
     """The best fit of this rank over several starts.
 
     ``is_final(rows, fit)`` sees every fit that is the best so far, and says which leave nothing
     but noise. Those get no further start. Nor does a complete matrix once a second start has
     reached its best fit. With gaps or more modes, starts can agree on a poor minimum.
+
+    ``paired`` runs the first two starts as one batch. That changes no result, and is faster if
+    the first is unlikely to be final.
     """
     rows, best, same = np.arange(len(problem.X)), None, max(10 * problem.tol, 1e-6)
-    for start in _starts(problem, rank):
-        part = problem.take(rows)
-        fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
+    starts, ready = list(_starts(problem, rank)), []
+    if paired and problem.is_bilinear:
+        amounts = np.concatenate([start(problem, previous) for start in starts[:2]])
+        both = _minimize(problem.take(np.tile(rows, 2)), amounts, None, rank, max_iter)
+        ready = [both.take(rows), both.take(rows + len(rows))]
+    for start in starts:
+        if ready:
+            fit = ready.pop(0).take(rows)
+        else:
+            part = problem.take(rows)
+            fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
         if best is None:
             best, done = fit, is_final(rows, fit)
         else:
@@ -123,18 +135,16 @@ def _annihilate(problem: Problem, previous: Fit, rank: int, mode: int) -> Array:
             X, None, problem.basis, previous.amounts, previous.factors
         )
         X = np.where(problem.mask > 0, X, model)
+    flat = problem.basis.reshape(len(problem.basis), -1)
+    products = X.reshape(len(X), -1) @ flat.T
     X, basis = tensor.unfold(X, mode, n_modes), tensor.unfold(problem.basis, mode, n_modes)
-    beside = -space @ (space.T @ X)
+    beside = tensor.compose([-space, X.mT @ space])
     beside += X
     rows = tensor.leading_rows(beside, rank, 1 if rank == 1 else 2)
-    shared = (rows.reshape(-1, X.shape[2]) @ basis.reshape(-1, X.shape[2]).T).reshape(
-        len(X), rank, len(basis), -1
-    )
-    flat = basis.reshape(len(basis), -1)
-    gram = flat @ flat.T
-    normal = gram * (1 + 1e-9) - np.einsum("brai,brci->bac", shared, shared)
-    right = X.reshape(len(X), -1) @ flat.T - np.einsum("brai,bri->ba", shared, rows @ X.mT)
-    return tensor.solve_psd(normal, right[..., None])[..., 0]
+    shared = (rows[:, None] @ basis.mT).reshape(len(X), len(basis), -1)
+    normal = flat @ flat.T * (1 + 1e-9) - shared @ shared.mT
+    right = products[..., None] - shared @ (rows @ X.mT).reshape(len(X), -1, 1)
+    return tensor.solve_psd(normal, right)[..., 0]
 
 
 def refine(problem: Problem, fit: Fit) -> Fit:
@@ -184,17 +194,22 @@ def _first_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
     return factors
 
 
-def linearize(
-    problem: Problem, fit: Fit, readout: Array, noise_share: Array | None = None
-) -> tuple[Array, Array]:
-    """The amounts, and the gradient of ``readout @ amounts`` with respect to the signal.
+def linearize(problem: Problem, fit: Fit, readout: Array) -> tuple[Array, Array]:
+    """The amounts, and the gradient of ``readout @ amounts`` with respect to the signal."""
+    return differentiate(problem, fit, readout, None)[:2]
+
+
+def differentiate(
+    problem: Problem, fit: Fit, readout: Array, noise_share: Array | None
+) -> tuple[Array, Array, Array]:
+    """As `linearize`, with the normal matrix last.
 
     ``noise_share`` is the noise energy per cell in each basis tensor. It inflates the normal
     matrix, which shrinks the amounts, and is taken out again here.
     """
     rank, amounts = fit.factors[0].shape[2], fit.amounts.copy()
     shared = problem.mask is None and not rank
-    gradients = []
+    gradients, normals = [], []
     for rows, part, normal, project in _projections(problem, fit):
         inverse = tensor.solve_psd(normal, np.eye(len(part.basis)), 1e-15)
         if noise_share is not None:
@@ -205,7 +220,9 @@ def linearize(
             amounts[rows] = (corrected @ normal @ amounts[rows, :, None])[..., 0]
             inverse = corrected
         gradients.append(project(combine(readout @ inverse, part.basis)))
-    return amounts, gradients[0] if len(gradients) == 1 else np.concatenate(gradients)
+        normals.append(normal)
+    gradient = gradients[0] if len(gradients) == 1 else np.concatenate(gradients)
+    return amounts, gradient, np.concatenate(normals)
 
 
 def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
@@ -220,7 +237,12 @@ def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
 
 
 def is_determined(
-    problem: Problem, fit: Fit, readout: Array, noise: Array, noise_share: Array | None
+    problem: Problem,
+    fit: Fit,
+    normal: Array,
+    readout: Array,
+    noise: Array,
+    noise_share: Array | None,
 ) -> Array:
     """Whether the residual rises on both sides of each prediction as its gradient promises.
 
@@ -230,19 +252,22 @@ def is_determined(
     rank, determined = fit.factors[0].shape[2], np.ones((len(fit.rss), len(readout)), dtype=bool)
     if not rank:
         return determined
-    normal = np.concatenate([each[2] for each in _projections(problem, fit)])
     paths = tensor.solve_psd(normal, readout.T, 1e-15).mT
     paths *= np.sqrt(_PROBE**2 * noise[:, None] / np.abs(np.vecdot(paths, readout)))[..., None]
     gram = gauss_newton.masked_basis(problem.basis, None)[1][0]
-    weakest = np.linalg.eigvalsh(np.prod([f.mT @ f for f in fit.factors], axis=0))[:, :1]
-    if len(fit.factors) == 2:
-        left, right = (factor.mT @ factor for factor in fit.factors)
-        weakest = np.linalg.eigvals(left @ right).real.min(axis=1, keepdims=True)
+    grams = [factor.mT @ factor for factor in fit.factors]
+    if rank == 1:
+        weakest = reduce(np.multiply, grams)[:, 0]
+    elif len(grams) == 2:
+        weakest = np.linalg.eigvals(grams[0] @ grams[1]).real.min(axis=1, keepdims=True)
+    else:
+        weakest = np.linalg.eigvalsh(reduce(np.multiply, grams))[:, :1]
     # A step that is small beside the weakest interferent stays within the linear range.
-    for i, risky in enumerate((np.vecdot(paths @ gram, paths) > 0.01 * weakest).T):
-        rows = np.flatnonzero(risky)
+    risky = np.vecdot(paths @ gram, paths) > 0.01 * weakest
+    for i in risky.any(axis=0).nonzero()[0]:
+        rows = np.flatnonzero(risky[:, i])
         part, start = problem.take(rows), fit.take(rows)
-        for sign in (1, -1) if rows.size else ():
+        for sign in (1, -1):
             moved = part.X - combine(start.amounts + sign * paths[rows, i], part.basis)
             rise = _interferents_only(part, moved, start.factors) - start.rss
             if noise_share is not None:  # the rise that noise in the basis causes is no evidence
@@ -268,7 +293,7 @@ def _projections(
     rank = fit.factors[0].shape[2]
     for rows in problem.parts(rank) if rank and not problem.is_bilinear else [slice(None)]:
         part = problem.take(rows)
-        yield rows, part, *_projection(part, fit.take(rows).factors)
+        yield rows, part, *_projection(part, [factor[rows] for factor in fit.factors])
 
 
 def _projection(problem: Problem, factors: list[Array]) -> tuple[Array, Callable[[Array], Array]]:
@@ -278,11 +303,12 @@ def _projection(problem: Problem, factors: list[Array]) -> tuple[Array, Callable
     floor = 1e-14 * gram * np.eye(len(problem.basis))
     if not factors[0].shape[2]:
         return gram, lambda Y: Y if mask is None else Y * mask[:, None]
-    if problem.is_bilinear:
-        normal = bilinear.normal_matrix(problem.basis, factors)
-        return normal + floor, lambda Y: bilinear.project_out(Y, factors)
     if len(factors) == 2:
         factors = [tensor.orthonormal_rows(factor.mT).mT for factor in factors]
+    if problem.is_bilinear:
+        left, right = (factor.mT for factor in factors)
+        normal = bilinear.normal_matrix(gram, problem.basis, left, right)
+        return normal + floor, lambda Y: bilinear.project_out(Y, left[:, None], right[:, None])
     tangent = Tangent([tensor.unit_columns(factor)[0] for factor in factors], mask, 1e-13)
     coupling = tangent.products(seen)
     normal = gram - gauss_newton.inner(coupling, tangent.solve(coupling))
