@@ -5,7 +5,6 @@ import io
 import logging
 import subprocess
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -18,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import fomlearn
 from benchmarks.common import load, publish
+from benchmarks.timing import milliseconds, ratio, time_tensorly, timed
 from fomlearn import datasets, metrics
 from fomlearn._errors.folds import make_folds
 from fomlearn._solvers import latent
@@ -25,42 +25,38 @@ from fomlearn._solvers.runs import mcr
 from fomlearn.sensitivity import multilinear_sensitivity
 
 
-def timed(job, budget=1.5):
-    """The shortest time among the calls that fit in the budget, and the result."""
-    best, end = np.inf, time.perf_counter() + budget
-    while best == np.inf or time.perf_counter() < end:
-        start = time.perf_counter()
-        result = job()
-        best = min(best, time.perf_counter() - start)
-    return best, result
-
-
 def test_samples():
     d = datasets.make_multilinear((60, 40), 20, 500, n_interferents=1, random_state=0)
-    limit, n_refits = d.signal_std / d.sensitivity, 20
+    limit, few = d.signal_std / d.sensitivity, d.X_test[:20]
 
-    def refit(x):
-        found = parafac(
-            np.vstack([d.X_cal, x[None]]), 3, linesearch=True, n_iter_max=1000, random_state=0
-        )
-        scores = found.factors[0]
-        own = scores[:, np.abs(np.corrcoef(d.y_cal, scores[:-1].T)[0, 1:]).argmax()]
-        slope, offset = np.polyfit(d.y_cal, own[:-1], 1)
-        return (own[-1] - offset) / slope
+    def accuracy(ours, theirs):
+        errors = (metrics.rmsep(d.y_test[: len(each)], each) / limit for each in (ours, theirs))
+        return "error over noise/SEN: {:.2f}, peer {:.2f}".format(*errors)
 
-    peer, found = timed(lambda: [refit(x) for x in d.X_test[:n_refits]])
-    peer_error = metrics.rmsep(d.y_test[:n_refits], found) / limit
-    for kind in (fomlearn.PARAFACCalibrator, fomlearn.UPLSRBL):
-        model = kind().fit(d.X_cal, d.y_cal)
-        ours, figures = timed(lambda model=model: model.figures_of_merit(d.X_test))
-        error = metrics.rmsep(d.y_test, figures.prediction) / limit
-        yield (
-            f"Figures for 500 samples of 60 x 40, one interferent, {kind.__name__}",
-            f"tensorly refitted with each sample ({n_refits} timed)",
-            ours,
-            peer * 500 / n_refits,
-            f"error over noise/SEN: {error:.2f}, peer {peer_error:.2f}",
-        )
+    refits, found, start = time_tensorly(d.X_cal, d.y_cal, few, 3)
+    refit, peer = refits / len(few), f"tensorly refit, rank 3, {start} start"
+    models = [
+        kind().fit(d.X_cal, d.y_cal) for kind in (fomlearn.PARAFACCalibrator, fomlearn.UPLSRBL)
+    ]
+    for model in models:
+        name = type(model).__name__
+        ours, figures = timed(lambda m=model: m.figures_of_merit(d.X_test))
+        job = f"Figures for 500 samples, {name}"
+        yield job, peer, ours, 500 * refit, accuracy(figures.prediction, found)
+        errors = accuracy(figures.prediction[: len(few)], found)
+        for job, call in (("Figures", model.figures_of_merit), ("`predict`", model.predict)):
+            ours = timed(lambda call=call: [call(x[None]) for x in few])[0] / len(few)
+            yield f"{job} for one sample, {name}", peer, ours, refit, errors
+    joint, found, start = time_tensorly(d.X_cal, d.y_cal, d.X_test, 3, together=True)
+    ours, figures = timed(lambda: models[0].fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test))
+    job, peer = "`fit` and figures for 500 samples, PARAFACCalibrator", f"rank 3, {start} start"
+    yield (
+        job,
+        f"tensorly once for all samples, {peer}",
+        ours,
+        joint,
+        accuracy(figures.prediction, found),
+    )
 
 
 def ikpls_errors(X, y, folds):
@@ -230,11 +226,8 @@ def main():
         with threadpool_limits(1):
             single = list(job())
         for (name, peer, ours, theirs, accuracy), default in zip(single, job()):
-            ratios = (
-                f"{r:,.0f}x" if r > 20 else f"{r:.1f}x"
-                for r in (theirs / ours, default[3] / default[2])
-            )
-            rows.append([name, peer, f"{1000 * ours:.3g} ms", *ratios, accuracy])
+            ratios = ratio(theirs / ours), ratio(default[3] / default[2])
+            rows.append([name, peer, milliseconds(ours), *ratios, accuracy])
     rows.append(
         [
             "`import fomlearn` after `sklearn.cross_decomposition`",

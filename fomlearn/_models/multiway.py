@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from math import prod
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -41,10 +42,10 @@ class MultiwayOptions(Protocol):
 def most_interferents(shape: tuple[int, ...], runs: bool) -> int:
     """How many interferents a sample of this shape can resolve."""
     if runs:
-        most = max(min(shape[0] - 2, int(np.prod(shape[1:])) - 2), 0)
+        most = max(min(shape[0] - 2, prod(shape[1:]) - 2), 0)
         return most if len(shape) == 2 else min(most, min(shape[1:]) - 1)
     most, limit = 0, sorted(shape)[-2] - 1
-    while most < limit and rml.n_parameters(shape, most + 1) < 0.8 * np.prod(shape):
+    while most < limit and rml.n_parameters(shape, most + 1) < 0.8 * prod(shape):
         most += 1
     return most
 
