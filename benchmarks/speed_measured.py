@@ -28,7 +28,7 @@ def row(job, peer, ours, theirs, truth):
     """``ours`` comes from `calibrate`, and ``theirs`` starts with a time and predictions."""
     fit, test, figures = ours
     errors = (
-        " / ".join(f"{each:.1f}" for each in np.atleast_1d(metrics.relative_error(truth, found)))
+        " / ".join(f"{each:.3g}" for each in np.atleast_1d(metrics.relative_error(truth, found)))
         for found in (figures.prediction, theirs[1])
     )
     accuracy = "error {}%, peer {}%".format(*errors)
@@ -52,16 +52,16 @@ def amino():
 def olive_oil():
     d = load("olive_oil")
     X, y, known = d["X"], d["Y"][:, 0], np.isin(d["brand"], ["A", "B"])
-    test = np.flatnonzero(~known)[::4]
-    data = X[known], y[known], X[test]
+    data = X[known], y[known], X[~known]
     models = fomlearn.PARAFACCalibrator(), fomlearn.UPLSRBL()
     results = [calibrate(model, *data) for model in models]
-    rank = int(models[0].n_components_ + results[0][2].n_interferents.max())
+    # The rank is unknown, and one that does not suit takes many times longer. Take the fastest.
+    rank = min((2, 3, 4), key=lambda each: time_tensorly(*data, each, together=True)[0])
     for together, how in ((False, "refit"), (True, "once for all samples")):
         theirs = time_tensorly(*data, rank, together)
         peer = f"tensorly {how}, rank {rank}, {theirs[2]} start"
         for model, ours in zip(models, results):
-            yield row(f"olive_oil, {type(model).__name__}", peer, ours, theirs, y[test])
+            yield row(f"olive_oil, {type(model).__name__}", peer, ours, theirs, y[~known])
 
 
 def pymcr_predictions(X, Y, standards, samples):

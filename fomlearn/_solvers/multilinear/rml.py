@@ -81,8 +81,8 @@ def fit_interferents(
     """The best fit of this rank over several starts.
 
     ``is_final(rows, fit)`` sees every fit that is the best so far, and says which leave nothing
-    but noise. Those get no further start. Nor does a complete matrix once a second start has
-    reached its best fit. With gaps or more modes, starts can agree on a poor minimum.
+    but noise. Those get no further start. Nor does a matrix once a second start has reached its
+    best fit. With more modes, starts can agree on a poor minimum.
 
     ``paired`` runs the first two starts as one batch. That changes no result, and is faster if
     the first is unlikely to be final.
@@ -98,13 +98,17 @@ def fit_interferents(
             fit = ready.pop(0).take(rows)
         else:
             part = problem.take(rows)
-            fit = _minimize(part, start(part, previous.take(rows)), None, rank, max_iter)
+            amounts, factors = start(part, previous.take(rows)), None
+            # With gaps, the first factors decide the minimum, so a second opinion needs its own.
+            if start is starts[1] and part.mask is not None and part.X.ndim == 3:
+                factors = _imputed_factors(part, amounts, rank)
+            fit = _minimize(part, amounts, factors, rank, max_iter)
         if best is None:
             best, done = fit, is_final(rows, fit)
         else:
             gain = best.rss[rows] - fit.rss
             better = gain > 1e-6 * best.rss[rows]
-            done = (np.abs(gain) < same * fit.rss) & fit.converged & problem.is_bilinear
+            done = (np.abs(gain) < same * fit.rss) & _can_confirm(problem.take(rows), fit)
             if better.any():
                 best.put(rows[better], fit.take(better))
                 done[better] = is_final(rows[better], fit.take(better))
@@ -113,6 +117,14 @@ def fit_interferents(
             break
     assert best is not None
     return best
+
+
+def _can_confirm(problem: Problem, fit: Fit) -> Array:
+    """Whether a fit can vouch for an equal one. Poor minima tend to lie mostly within the gaps."""
+    if problem.mask is None or problem.X.ndim > 3:
+        return fit.converged & problem.is_bilinear
+    term = tensor.compose(fit.factors)
+    return fit.converged & (tensor.energy(term) < 2 * tensor.energy(term * problem.mask))
 
 
 def _starts(problem: Problem, rank: int) -> Iterator[Callable[[Problem, Fit], Array]]:
@@ -191,6 +203,19 @@ def _first_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
         if r + 1 < rank:
             left = target - tensor.compose(factors)
             left = left if mask is None else left * mask
+    return factors
+
+
+def _imputed_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
+    """For matrices: principal components of growing number, each filling the gaps for the next."""
+    target = problem.X - combine(amounts, problem.basis)
+    measured = np.asarray(problem.mask, dtype=bool)
+    model = np.zeros_like(target)
+    for count in np.repeat(np.arange(1, rank + 1), 4):
+        filled = np.where(measured, target, model)
+        right = tensor.leading_rows(filled, count, 1).mT
+        factors = [filled @ right, right]
+        model = tensor.compose(factors)
     return factors
 
 
