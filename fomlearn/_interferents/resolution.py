@@ -139,10 +139,10 @@ def resolve(
         if slow.size:
             fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
             summary.put(slow, summarize(part.take(slow), fit.take(slow), energy[rows][slow]))
-        amounts, gradient, normal = rml.differentiate(part, fit, readout, noise_share)
+        amounts, gradient, inverse = rml.differentiate(part, fit, readout, noise_share)
         # Without noise to speak of, the probe would only see rounding error.
         noise = np.maximum(summary.variance, 1e-13 * summary.energy)
-        reliable = rml.is_determined(part, fit, normal, readout, noise, noise_share)
+        reliable = rml.is_determined(part, fit, inverse, readout, noise, noise_share)
         found = rows, amounts, gradient, summary, fit.converged, fit.factors, reliable
         results.append(Resolved(*found, doubt="an interferent mimics the analyte"))
     return results

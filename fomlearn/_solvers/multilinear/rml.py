@@ -213,7 +213,7 @@ def _imputed_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]
     model = np.zeros_like(target)
     for count in np.repeat(np.arange(1, rank + 1), 4):
         filled = np.where(measured, target, model)
-        right = tensor.leading_rows(filled, count, 1).mT
+        right = tensor.leading_rows(filled, int(count), 1).mT
         factors = [filled @ right, right]
         model = tensor.compose(factors)
     return factors
@@ -227,16 +227,17 @@ def linearize(problem: Problem, fit: Fit, readout: Array) -> tuple[Array, Array]
 def differentiate(
     problem: Problem, fit: Fit, readout: Array, noise_share: Array | None
 ) -> tuple[Array, Array, Array]:
-    """As `linearize`, with the normal matrix last.
+    """As `linearize`, with the inverse of the normal matrix last.
 
     ``noise_share`` is the noise energy per cell in each basis tensor. It inflates the normal
     matrix, which shrinks the amounts, and is taken out again here.
     """
     rank, amounts = fit.factors[0].shape[2], fit.amounts.copy()
     shared = problem.mask is None and not rank
-    gradients, normals = [], []
+    gradients, inverses = [], []
     for rows, part, normal, project in _projections(problem, fit):
         inverse = tensor.solve_psd(normal, np.eye(len(part.basis)), 1e-15)
+        inverses.append(inverse)
         if noise_share is not None:
             left = part.n_measured() - n_parameters(part.X.shape[1:], rank)
             corrected = _without_noise(
@@ -245,9 +246,8 @@ def differentiate(
             amounts[rows] = (corrected @ normal @ amounts[rows, :, None])[..., 0]
             inverse = corrected
         gradients.append(project(combine(readout @ inverse, part.basis)))
-        normals.append(normal)
     gradient = gradients[0] if len(gradients) == 1 else np.concatenate(gradients)
-    return amounts, gradient, np.concatenate(normals)
+    return amounts, gradient, np.concatenate(inverses)
 
 
 def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
@@ -264,7 +264,7 @@ def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
 def is_determined(
     problem: Problem,
     fit: Fit,
-    normal: Array,
+    inverse: Array,
     readout: Array,
     noise: Array,
     noise_share: Array | None,
@@ -277,7 +277,7 @@ def is_determined(
     rank, determined = fit.factors[0].shape[2], np.ones((len(fit.rss), len(readout)), dtype=bool)
     if not rank:
         return determined
-    paths = tensor.solve_psd(normal, readout.T, 1e-15).mT
+    paths = (inverse @ readout.T).mT
     paths *= np.sqrt(_PROBE**2 * noise[:, None] / np.abs(np.vecdot(paths, readout)))[..., None]
     gram = gauss_newton.masked_basis(problem.basis, None)[1][0]
     grams = [factor.mT @ factor for factor in fit.factors]
