@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from fomlearn import PARAFACCalibrator
+from fomlearn._interferents.counting import count_above_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
 
@@ -64,6 +65,7 @@ def test_result_is_flagged_when_an_interferent_leaves_almost_no_sensitivity():
     _, found, errors = measure(white(1e-4), band(0.501, 0.65) + shift, n=10)
     assert np.all(np.abs(errors) > 10 * found.std)
     assert found.outlier.all()
+    assert set(found.reason) == {"interferents overlap the analyte too closely"}
 
 
 def test_interval_covers_a_sample_that_is_noisier_than_the_standards():
@@ -76,6 +78,7 @@ def test_compound_that_is_left_unmodelled_is_flagged_under_coloured_noise():
     model, found, errors = measure(smooth(2), 0.2 * band(0.6, 0.6), n_interferents=0)
     assert np.all(errors > 5 * model.lod_interval_[1])
     assert found.outlier.all()
+    assert set(found.reason) == {"signal that the model cannot fit"}
     assert not measure(smooth(2), n_interferents=0)[1].outlier.any()
 
 
@@ -83,3 +86,25 @@ def test_sample_that_is_far_noisier_than_the_standards_is_flagged():
     model, found, errors = measure(white(0.005), test_noise=white(0.075))
     assert errors.std() > 2 * model.lod_interval_[1]
     assert found.outlier.all()
+    assert set(found.reason) == {"far noisier than the standards"}
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (10, 10), (20, 21), (20, 40), (2, 600)])
+@pytest.mark.parametrize("rank", [0, 1])
+def test_white_noise_adds_no_component_whatever_the_shape(shape, rank):
+    X = np.random.default_rng(0).normal(size=(1000, *shape)) + 1e4 * rank
+    counts = [count_above_noise(each**2, shape) for each in np.linalg.svd(X, compute_uv=False)]
+    assert np.mean(np.equal(counts, rank)) > 0.99
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_search_under_coloured_noise_ends_at_the_least_squares_amount(count):
+    rng, y = np.random.default_rng(0), np.linspace(0, 1, 30)
+    model = PARAFACCalibrator(1, n_interferents=count)
+    signals = model.fit(np.multiply.outer(y, ANALYTE) + smooth(2)(rng, 30), y)._model.signals
+    X = 0.5 * ANALYTE + band(0.6, 0.65) + (count - 1) * band(0.3, 0.4) + smooth(2)(rng, 10)
+    (found,) = model._model.resolve(X)
+    for x, amount in zip(signals.problem(X, model._model.search).X, found.amounts[:, 0]):
+        trials = x - np.multiply.outer(amount * np.linspace(0, 2, 2001), signals.basis[0])
+        rss = np.sum(np.linalg.svd(trials, compute_uv=False)[:, count:] ** 2, axis=1)
+        assert rss.argmin() == 1000

@@ -6,20 +6,23 @@ compound raises the peak long before it raises the residual's variance.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from math import sqrt
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.optimize import nnls
 
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import GAP, ROUNDING
+from fomlearn._solvers.tensor import TINY
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
 
 def white_peak(shape: tuple[int, ...]) -> float:
     """The peak that white noise of unit variance exceeds about once in a thousand arrays."""
-    return float((np.sum(np.sqrt(shape)) + thresholds.WHITE_EDGE) ** 2)
+    return (sum(map(sqrt, shape)) + thresholds.WHITE_EDGE) ** 2
 
 
 @dataclass
@@ -50,7 +53,7 @@ class Residuals:
         n_aligned: int = 1,
     ) -> "Residuals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
-        edge = white_peak(shape) + leverage * (np.sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
+        edge = white_peak(shape) + leverage * (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
         values = (
             peak,
             rss,
@@ -61,18 +64,21 @@ class Residuals:
             aligned / (1 + leverage),
             n_aligned,
         )
-        return cls(*(np.array(v, dtype=float, ndmin=1) for v in np.broadcast_arrays(*values)))
+        table = np.empty((len(values), np.broadcast(*values).size))
+        for row, value in zip(table, values):
+            row[:] = value
+        return cls(*table)
 
     @classmethod
     def joined(cls, parts: list["Residuals"]) -> "Residuals":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def take(self, rows: Array) -> "Residuals":
-        return Residuals(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Residuals(*(values[rows] for values in vars(self).values()))
 
     def put(self, rows: Array, other: "Residuals") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        for name, values in vars(self).items():
+            values[rows] = getattr(other, name)
 
     @property
     def variance(self) -> Array:
@@ -80,6 +86,11 @@ class Residuals:
         spare = self.dof > 2 * self.n_parameters
         rest = np.maximum(self.rss - self.peak, 0) / np.maximum(self.dof - self.n_parameters, 1)
         return np.where(spare, rest, self.rss / self.dof)
+
+    @property
+    def telling(self) -> Array:
+        """Whether the array is large enough to show by itself that it is white."""
+        return self.edge < 0.5 * (self.dof - self.n_parameters)
 
 
 @record
@@ -118,21 +129,19 @@ class Usual:
 
 
 def noise_peak(standards: Usual, found: Residuals) -> Array:
-    """The largest peak that white noise explains."""
-    # A small array cannot show by itself that it is white, so it leans on the standards.
-    telling = found.edge < 0.5 * (found.dof - found.n_parameters)
-    usual = standards.variance
-    variance = np.where(
-        telling, np.maximum(found.variance, usual), np.clip(found.variance, usual, 2 * usual)
-    )
+    """The largest peak that white noise explains. A small array leans on the standards."""
+    most = np.where(found.telling, np.inf, 2 * standards.variance)
+    variance = np.minimum(np.maximum(found.variance, standards.variance), most)
     return found.edge * variance + ROUNDING * (found.energy + standards.largest_energy)
 
 
 def is_noise(standards: Usual, found: Residuals) -> Array:
+    white = found.peak <= noise_peak(standards, found)
+    if standards.structured or not white.any():
+        return white
     usual = np.maximum(found.variance, max(standards.variance, standards.aligned))
     limit = usual * (1 + thresholds.SURE * (np.sqrt(2 / found.n_aligned) + 1 / found.n_aligned))
-    twin = (found.aligned > limit + ROUNDING * found.energy) & (not standards.structured)
-    return (found.peak <= noise_peak(standards, found)) & ~twin
+    return white & ~(found.aligned > limit + ROUNDING * found.energy)
 
 
 def is_explained(standards: Usual, found: Residuals) -> Array:
@@ -165,8 +174,10 @@ def count_interferents(
         if not rows.size:
             break
     doubtful = np.flatnonzero(count) if standards.structured else rows
+    if not doubtful.size:
+        return count
     reached, best = count.copy(), np.full(n_samples, np.inf)
-    for rank in range(reached[doubtful].max(initial=-1) + 1):
+    for rank in range(reached[doubtful].max() + 1):
         rows = doubtful[reached[doubtful] >= rank]
         bound = np.sqrt(peaks[rank, rows]) * cost(rank, rows)
         better = bound * thresholds.PARSIMONY < best[rows]
@@ -183,20 +194,37 @@ def unexplained_variance(standards: Usual, found: Residuals, validated: bool) ->
     highest = validated * thresholds.PEAK_MARGIN * standards.highest
     seen = np.maximum(noise_peak(standards, found), highest)
     doubt = thresholds.SURE * np.sqrt(2 / found.dof + 2 / standards.dof)
-    usual = standards.variance * (thresholds.NOISIER + doubt)
-    noisier = np.where(found.variance > usual, found.variance - standards.variance, 0)
+    usual, variance = standards.variance * (thresholds.NOISIER + doubt), found.variance
+    noisier = np.where(variance > usual, variance - standards.variance, 0)
     return np.maximum(found.peak - seen, 0) + noisier
 
 
-def is_unresolved(standards: Usual, found: Residuals, cost: Array) -> Array:
-    """Whether too much signal is left, or too little of the analyte's is its own."""
-    size = np.maximum(found.energy / standards.largest_energy, 1)
+def residual_headroom(standards: Usual, found: Residuals) -> tuple[Array, Array]:
+    """The factors by which each residual's energy may grow before it leaves a sample unresolved.
+
+    The first is for its peak and the second for its noise. Below 1, it is too large already.
+    """
+    size, variance = np.maximum(found.energy / standards.largest_energy, 1), found.variance
     structure = standards.structured * thresholds.UNRESOLVED_PEAK * standards.highest * size
-    allowed = np.maximum(2 * noise_peak(standards, found), structure)
-    floor = ROUNDING * (found.energy + standards.largest_energy) / found.dof
-    noise = thresholds.UNRESOLVED_VARIANCE * standards.variance * size**standards.structured + floor
-    dearest = np.where(is_noise(standards, found), *thresholds.LOST_SENSITIVITY)
-    return (found.peak > allowed) | (found.variance > noise) | (cost > dearest)
+    rounding = ROUNDING * (found.energy + standards.largest_energy)
+    # A peak is allowed twice the `noise_peak`. That grows with the residual, so a peak which is
+    # white beside the rest passes at any size, or up to twice the usual variance in a small array.
+    white = found.peak <= 2 * (found.edge * variance + rounding)
+    most = np.where(
+        white, np.where(found.telling, np.inf, 2 * standards.variance), standards.variance
+    )
+    peak = np.maximum(2 * (found.edge * most + rounding), structure)
+    noise = thresholds.UNRESOLVED_VARIANCE * standards.variance * size**standards.structured
+    with np.errstate(divide="ignore", over="ignore"):
+        return (peak + TINY) / found.peak, (noise + rounding / found.dof + TINY) / variance
+
+
+def is_overlapped(standards: Usual, found: Residuals, cost: Array) -> Array:
+    """Whether too little of each analyte's signal is its own. ``cost`` has a row per sample."""
+    dearest: Array | float = min(thresholds.LOST_SENSITIVITY)
+    if np.any(cost > dearest):
+        dearest = np.where(is_noise(standards, found), *thresholds.LOST_SENSITIVITY)[:, None]
+    return cost > dearest
 
 
 def count_above_noise(values: Array, shape: tuple[int, ...]) -> int:
@@ -209,10 +237,20 @@ def count_above_noise(values: Array, shape: tuple[int, ...]) -> int:
     for k in range(min(rows, columns, len(values)) - 1):
         if values[k] <= ROUNDING * tails[0] or k > count + 20:
             break
-        dof = (rows - k - 1) * (columns - k - 1)
-        if values[k] * dof > white_peak((rows - k, columns - k)) * tails[k + 1]:
+        dof, peak = (rows - k - 1) * (columns - k - 1), white_peak((rows - k, columns - k))
+        if values[k] * dof > peak * tails[k + 1] * _for_estimated_variance(peak, dof):
             count = k + 1
     return count
+
+
+def _for_estimated_variance(peak: float, dof: int) -> float:
+    """The factor on a `white_peak` whose unit is a variance estimated with ``dof``.
+
+    The peak of noise varies about as a chi-squared with its own size for dof, so the ratio follows
+    F. The last values of a near-square matrix have so few dof that they can lie very far apart.
+    """
+    level = thresholds.WHITE_LEVEL
+    return float(special.fdtri(peak, dof, 1 - level) * peak / special.chdtri(peak, level))
 
 
 def count_before_gap(values: Array, shape: tuple[int, ...], gap: float = GAP) -> int:

@@ -1,6 +1,6 @@
 """Resolve multilinear test samples: choose the interferents, then linearize the amounts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from fomlearn._typing import Array
 # A factor too many drifts for ever, so the search gives each count this long; the chosen one
 # then runs to convergence.
 _SEARCH_ITERATIONS = 40
+# Under coloured noise most counts are fitted only to be compared, by sizes that must differ by 25%.
+_SEARCH_TOL = 1e-5
 
 
 @record
@@ -46,12 +48,14 @@ class Resolved:
     profiles: Array | None = None  # for a run: the calibrated compounds over time
     #: Variance of each prediction, beyond noise, that the residual does not show.
     misfit: Array | float = 0.0
+    #: Why a result is not ``reliable``, in a few words.
+    doubt: str = ""
 
 
 def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:
     residual, shape = problem.residual(fit), problem.X.shape[1:]
     used = len(problem.basis) + rml.n_parameters(shape, fit.factors[0].shape[2])
-    peak = tensor.rank_one(residual)[0] ** 2
+    peak = tensor.peak(residual)
     leverage = 0.0
     if problem.inverse_gram is not None:
         leverage = np.vecdot(fit.amounts @ problem.inverse_gram, fit.amounts)
@@ -78,7 +82,7 @@ class _Stages:
 
     def stage(self, rank: int, rows: Array) -> tuple[Fit, Residuals]:
         held, fit, summary = self.stages[rank]
-        where = np.searchsorted(held, rows)
+        where = held.searchsorted(rows)
         return fit.take(where), summary.take(where)
 
     def residuals(self, rank: int, rows: Array) -> Residuals:
@@ -95,7 +99,9 @@ class _Stages:
                 return is_noise(self.standards, new)
 
             most = min(part.max_iter, _SEARCH_ITERATIONS)
-            fit = rml.fit_interferents(part, rank, previous, is_final, most)
+            fit = rml.fit_interferents(
+                part, rank, previous, is_final, most, self.standards.structured
+            )
         self.stages.append((rows, fit, summary))
         return summary
 
@@ -115,7 +121,9 @@ def resolve(
 ) -> list[Resolved]:
     """Resolve a batch with a given number of interferents, or with the best."""
     n_interferents, most = settings.counts()
-    search, everyone = _Stages(problem, energy, readout, standards), np.arange(len(problem.X))
+    rough = standards.structured and problem.tol < _SEARCH_TOL
+    quick = replace(problem, tol=_SEARCH_TOL) if rough else problem
+    search, everyone = _Stages(quick, energy, readout, standards), np.arange(len(problem.X))
     if n_interferents is None:
         counts = count_interferents(standards, len(everyone), most, search.residuals, search.cost)
     else:
@@ -123,18 +131,18 @@ def resolve(
         for rank in range(n_interferents + 1):
             search.residuals(rank, everyone)
     results = []
-    for rank in np.unique(counts):
-        rows = np.flatnonzero(counts == rank)
+    for rank in sorted(set(counts.tolist())):
+        rows = everyone[counts == rank]
         part, (fit, summary) = problem.take(rows), search.stage(rank, rows)
-        slow = np.flatnonzero(~fit.converged)
-        if slow.size and problem.max_iter > _SEARCH_ITERATIONS:
+        cut_short = ~fit.converged & (problem.max_iter > _SEARCH_ITERATIONS)
+        slow = (cut_short | (rough and rank > 0)).nonzero()[0]
+        if slow.size:
             fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
             summary.put(slow, summarize(part.take(slow), fit.take(slow), energy[rows][slow]))
-        amounts, gradient = rml.linearize(part, fit, readout, noise_share)
+        amounts, gradient, inverse = rml.differentiate(part, fit, readout, noise_share)
         # Without noise to speak of, the probe would only see rounding error.
         noise = np.maximum(summary.variance, 1e-13 * summary.energy)
-        reliable = rml.is_determined(part, fit, readout, noise, noise_share)
-        results.append(
-            Resolved(rows, amounts, gradient, summary, fit.converged, fit.factors, reliable)
-        )
+        reliable = rml.is_determined(part, fit, inverse, readout, noise, noise_share)
+        found = rows, amounts, gradient, summary, fit.converged, fit.factors, reliable
+        results.append(Resolved(*found, doubt="an interferent mimics the analyte"))
     return results
