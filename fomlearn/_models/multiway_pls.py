@@ -16,6 +16,7 @@ from fomlearn._models.latent import Regression
 from fomlearn._models.multilinear import Signals
 from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, new_search
 from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._resources import blocks
 from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
@@ -96,11 +97,15 @@ def rank_one_path(shape: tuple[int, ...], X: Array, *arguments: Any, **options: 
     """`score_path` with weights that are outer products of one vector per mode."""
 
     def next_weights(_: int, covariance: Array) -> Array:
-        profiles = tensor.best_rank_one(covariance.reshape(-1, *shape))
-        return tensor.compose(profiles).reshape(covariance.shape)
+        weights = np.empty(covariance.shape)
+        for folds in blocks(len(covariance), covariance.shape[1], 2**16):
+            profiles = tensor.best_rank_one(covariance[folds].reshape(-1, *shape))
+            weights[folds] = tensor.compose(profiles).reshape(weights[folds].shape)
+        return weights
 
     y, train, test, most = arguments
-    return solver.score_path(X, y, train, test, next_weights, most, **options)
+    # These weights cannot be found in compressed signals, so each count costs far more to try.
+    return solver.score_path(X, y, train, test, next_weights, most, fewest=10, **options)
 
 
 def fit_multiway_pls(

@@ -51,11 +51,13 @@ def score_path(
     *,
     centre: bool = True,
     stop_early: bool = False,
+    fewest: int = FIRST_COUNTS,
     importance: Array | None = None,
     steers: bool = False,
 ) -> Path:
     """Add components until ``most``, or until the data support no more.
 
+    With ``stop_early``, it stops after ``fewest`` components once the best count lies well behind.
     ``importance`` weights the samples in the regression on the scores. If it ``steers``, it also
     weights them in the choice of components, which gives weighted PLS. The model of the signals is
     never weighted.
@@ -83,7 +85,8 @@ def score_path(
         if fit is not plain and not fit.add(a, w):
             break
         weights.append(w[-1] / np.linalg.norm(w[-1]))
-        if stop_early and a + 1 >= FIRST_COUNTS:
+        del covariance, w  # each has a row per fold
+        if stop_early and a + 1 >= fewest:
             press = np.sum(errors() ** 2 * held, axis=1)
             if haaland_thomas(press, len(y)) + _PATIENCE <= a + 1:
                 break

@@ -178,7 +178,16 @@ def best_rank_one(X: Array) -> list[Array]:
 
 
 def _top_vector(X: Array) -> Array:
-    return np.linalg.eigh(X @ X.mT)[1][..., -1:]
+    """The leading left singular vector. Squaring the Gram matrix beats a full decomposition."""
+    power = X @ X.mT
+    for _ in range(40):
+        power /= np.maximum(np.trace(power, axis1=1, axis2=2), 1e-300)[:, None, None]
+        power = power @ power
+        purity = np.trace(power, axis1=1, axis2=2)
+        if np.all((purity > 1 - 1e-8) | (purity == 0)):  # squaring has then left an error of 1e-16
+            break
+    largest = np.diagonal(power, axis1=1, axis2=2).argmax(axis=1)
+    return unit_columns(power[np.arange(len(X)), :, largest][..., None])[0]
 
 
 def solve_psd(matrix: Array, right: Array, ridge: float = 1e-13) -> Array:
