@@ -12,7 +12,15 @@ from sklearn.feature_selection import RFE, SelectKBest, f_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut, cross_val_predict
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    LeaveOneOut,
+    TimeSeriesSplit,
+    cross_val_predict,
+)
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,6 +28,7 @@ from sklearn.svm import SVR
 
 import fomlearn
 from fomlearn import CalibratorCV, PLSRegressor, datasets, detection, metrics, montecarlo, plot
+from fomlearn._validation import quietly
 from fomlearn.exceptions import NoiseWarning
 from tests.cases import case
 
@@ -185,3 +194,54 @@ def test_lod_scorer_does_not_reward_a_leak():
     search = GridSearchCV(pipe, grid, scoring=metrics.lod_scorer).fit(DATA.X_cal, DATA.y_cal)
     plain, leaking = -search.cv_results_["mean_test_score"]
     assert 0.9 * plain < leaking
+
+
+SEEN = {
+    "ours": PLSRegressor(),
+    "pipeline": make_pipeline(StandardScaler(with_std=False), PLSRegressor()),
+    "least squares": Ridge(1e-4),
+    "kernel": kernel_ridge(),
+}
+
+
+@pytest.mark.parametrize("name", SEEN)
+def test_a_frozen_model_is_not_tested_on_its_own_standards(name):
+    frozen = CalibratorCV(FrozenEstimator(SEEN[name].fit(DATA.X_cal, DATA.y_cal)))
+    again = np.random.default_rng(1).normal(DATA.Y_cal @ DATA.spectra, DATA.signal_std)
+    with pytest.warns(NoiseWarning, match="was fitted on sample 0, 1, "):
+        frozen.fit(DATA.X_cal, DATA.y_cal)
+    assert not any("fitted on" in each for each in frozen.fit(again, DATA.y_cal).warnings_)
+    if name != "least squares":
+        again[[4, 9]] = DATA.X_cal[[4, 9]]
+        with pytest.warns(NoiseWarning, match="was fitted on sample 4, 9, so"):
+            frozen.fit(again, DATA.y_cal)
+
+
+@pytest.mark.parametrize("n", [12, 30])
+def test_folds_on_sorted_standards(n):
+    order = np.argsort(DATA.y_cal[:n])
+    X, y = DATA.X_cal[order], DATA.y_cal[order]
+    with quietly():
+        dealt, given = (CalibratorCV(Ridge(0.01), cv=cv).fit(X, y) for cv in (2, np.arange(n) % 2))
+        assert_allclose(dealt.lod_interval_, given.lod_interval_)
+        shuffled = KFold(2, shuffle=True, random_state=0)
+        for cv, warned in ((2, 0), (KFold(2), 1), (TimeSeriesSplit(), 1), (shuffled, 0)):
+            notes = CalibratorCV(Ridge(0.01), cv=cv).fit(X, y).warnings_
+            assert sum("folds of cv follow the concentration" in each for each in notes) == warned
+
+
+def test_nearest_neighbours_have_limits_or_say_why_not():
+    rng, c = np.random.default_rng(0), np.linspace(0, 1, 20)
+    with quietly():
+        X = rng.normal(np.outer(c, DATA.spectra[0]), 0.005)
+        model = CalibratorCV(KNeighborsRegressor(3)).fit(X, c)
+        assert_allclose(model.lod_interval_[0], model.figures_of_merit(X[:1]).lod[0])
+        c = np.repeat([0, 0.25, 0.5, 1], 6)
+        model.fit(rng.normal(np.outer(c, DATA.spectra[0]), 0.005), c)
+        assert any("predicts in steps" in each for each in model.warnings_)
+        endless = []
+        for backgrounds in rng.uniform(0, 1, (6, 24, 2)):
+            model.fit(np.column_stack([c, backgrounds]) @ DATA.spectra, c)
+            endless.append(np.isinf(model.lod_interval_).any())
+            assert endless[-1] == any("no LOD" in w or "no limit" in w for w in model.warnings_)
+    assert any(endless)

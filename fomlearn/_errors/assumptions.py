@@ -7,15 +7,17 @@ import numpy as np
 from scipy import special
 
 from fomlearn._errors import diagnosis
+from fomlearn._errors.days import solutions
 from fomlearn._errors.diagnosis import FEWEST_DOF, LEAST_RISE, Diagnosis, is_wide
 from fomlearn._errors.evidence import Evidence
 from fomlearn._errors.findings import Check
-from fomlearn._errors.growth import Growth
+from fomlearn._errors.growth import Growth, falling
 from fomlearn._errors.held_out import blank_bias, effective_variance
-from fomlearn._errors.model import ErrorModel, Request, slope_pvalue
+from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._errors.noise import propagate
 from fomlearn._figures.limits import t_quantile
 from fomlearn._records import PredictionErrors, Standards
+from fomlearn._solvers.line import fit_line
 from fomlearn._typing import Array
 
 # The share of clean calibrations that fail each test, over all their analytes. With the suspects'
@@ -25,6 +27,8 @@ _CURVATURE_LEVEL, _LEVEL = 0.02, 0.005
 _MATERIAL_BIAS = 0.36
 # A variance that is too small by this factor does the same.
 _MATERIAL_VARIANCE = 1.65
+# Above this leverage, a standard that is ten standard errors off seems less than two off.
+_UNCHECKED_LEVERAGE = 1 - (2 / 10) ** 2
 
 _ADVICE = {
     "curvature": "Narrow the range, or dilute the high standards.",
@@ -66,16 +70,17 @@ class Analyte:
         message = f"The standards of analyte '{self.name}' {fault if failed else fine}{remedy}"
         return Check(name, self.name, not failed, float(pvalue), message, bool(failed and material))
 
-    def checks(self, lod: float) -> Iterator[Check]:
+    def checks(self, lod: float, slope_pvalue: float) -> Iterator[Check]:
         default = self.request.is_default
-        yield self._slope()
+        yield self._slope(slope_pvalue)
         yield self._range(lod)
         if self.request.stated is not None:
             yield stated_noise(self.model, self.name, self.index, self.request)
         if self.diagnosis is None:
             fault = (
-                "show no error at all, so std and the limits are zero. If the readings were "
-                "rounded, use more digits or state signal_std, which is 0.29 of the rounding step."
+                "show no error at all, so std is zero and the limits mean nothing. If the readings "
+                "were rounded, use more digits or state signal_std, which is 0.29 of the rounding "
+                "step. If the model predicts in steps, as a tree does, use one that interpolates."
             )
             yield from [self.verdict("noise", np.nan, True, "", fault)] * default
             return
@@ -86,6 +91,12 @@ class Analyte:
         yield from repeats
         yield from self._shape(evidence, variance, groups)
         yield self._weights(found) if self.standards.weights is not None else self._growth(found)
+        if not found.grows:
+            yield from self._fall(evidence)
+        if np.isfinite(found.days_pvalue):
+            yield self._days(found)
+        if np.count_nonzero(self.c) > 1 and len(self.c) > 2:
+            yield self._lone(found)
         if self.errors.held_out and self.model.response is None and not found.suspects.size:
             yield self._shrinkage(found)
         if default and self.request.reference_variance[self.index]:
@@ -99,8 +110,7 @@ class Analyte:
             fine = "hold it only once, so its relative error comes from the other analytes."
             yield self.verdict("own standards", np.nan, not informed, fine, fault)
 
-    def _slope(self) -> Check:
-        pvalue = slope_pvalue(self.errors, self.c, self.standards)
+    def _slope(self, pvalue: float) -> Check:
         fault = (
             f"show no significant slope (p = {pvalue:.2g}), so there is no limit of detection. "
             "Check that the rows of X and y belong together, or add standards or widen their range."
@@ -130,7 +140,7 @@ class Analyte:
 
     def _repeats(self, evidence: Evidence, variance: Array) -> tuple[list[Check], Array | None]:
         """The check, if there are repeats, and the groups whose errors count as one."""
-        levels, groups = same_composition(self.standards), self.standards.groups
+        levels, groups = same_composition(self.standards), solutions(self.standards)
         if groups is not None or levels is None:
             return [], groups
         # A curve also moves the readings of one level together.
@@ -169,7 +179,11 @@ class Analyte:
         level = _CURVATURE_LEVEL / (4 if self.diagnosis and self.diagnosis.grows else 1)
         failed, offset = pvalue < self.level(level), np.nan
         if not self.standards.intercept:
-            offset, shift = evidence.added_term(np.ones(len(variance)), variance, groups)
+            whole = evidence
+            if self.diagnosis and self.diagnosis.days:  # an offset must stand out from the days too
+                whole = Evidence.of(self.errors, self.standards, self.index)
+                whole = whole.take(np.flatnonzero(np.isin(whole.rows, evidence.rows)))
+            offset, shift = whole.added_term(np.ones(len(variance)), variance, groups)
             failed &= not offset < pvalue
             if np.isfinite(offset):
                 yield self.verdict(
@@ -180,7 +194,13 @@ class Analyte:
                     f"show a signal at zero concentration (p = {offset:.1g}), so blanks are off.",
                     np.max(np.abs(shift) / std) > _MATERIAL_BIAS,
                 )
-        if np.isfinite(pvalue):
+        if np.isnan(pvalue) or len(np.union1d(self.c, [0] * (not self.standards.intercept))) < 3:
+            fault = (
+                "have too few levels to show curvature, so results between the levels rest on your "
+                "word that the model has the right shape. Add standards in between."
+            )
+            yield self.verdict("curvature", np.nan, True, "", fault, False)
+        else:
             bias = float(np.max(np.abs(change) / std))
             fault = (
                 f"do not follow a straight line (p = {pvalue:.1g}), which biases results by up to "
@@ -215,6 +235,45 @@ class Analyte:
         )
         fine = "show no growth of the error with the concentration."
         return self.verdict(name, pvalue, failed, fine, fault, material)
+
+    def _fall(self, evidence: Evidence) -> Iterator[Check]:
+        pvalue, ratio = falling(evidence)
+        fault = (
+            f"have errors that fall as the concentration rises (p = {pvalue:.1g}). Those of the "
+            f"lowest standards are about {ratio**0.5:.2g} times the pooled error, so the limits "
+            "are too low and blanks are detected too often. Calibrate on low standards alone for "
+            "the limits, or take them from replicate blanks with detection.currie_limit."
+        )
+        fine = "show no fall of the error with the concentration."
+        failed, material = pvalue < self.level(_LEVEL), ratio > _MATERIAL_VARIANCE
+        if np.isfinite(pvalue):
+            yield self.verdict("falling noise", pvalue, failed, fine, fault, material)
+
+    def _days(self, found: Diagnosis) -> Check:
+        fine = (
+            "differ between the groups in offset or slope, and the figures allow for a new group."
+            if found.days
+            else "follow one line in all groups."
+        )
+        return self.verdict("days", found.days_pvalue, False, fine, "")
+
+    def _lone(self, found: Diagnosis) -> Check:
+        """Whether the line passes through some standard wherever that lies."""
+        evidence, same = found.evidence, solutions(self.standards)
+        c, weights = evidence.concentration, 1 / (found.variance if found.grows else evidence.cost)
+        solution = np.arange(len(c)) if same is None else same[evidence.rows]
+        leverage: Array = np.zeros(len(c))
+        if np.ptp(c):
+            own = weights * fit_line(c, c, weights, self.standards.intercept).leverage(c)
+            leverage = np.bincount(solution, own)[solution]
+        fault = (
+            f"have one at {c[leverage.argmax()]:.3g} that lies so far from the rest that nothing "
+            "checks it. An error in it, a bend or growing noise would go unseen, and bias results "
+            "by more than std allows for. Add standards in the gap, or leave that one out."
+        )
+        fine = "are spread so that each is checked by the others."
+        failed = leverage.max() > _UNCHECKED_LEVERAGE
+        return self.verdict("lone standard", np.nan, failed, fine, fault, self.request.is_default)
 
     def _weights(self, found: Diagnosis) -> Check:
         equal = replace(found.evidence, cost=np.ones(len(found.variance)))

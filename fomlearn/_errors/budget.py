@@ -6,15 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._errors.curve import steepnesses
+from fomlearn._errors.days import Days
 from fomlearn._errors.growth import Profile
 from fomlearn._errors.response import Response
 from fomlearn._figures.limits import noncentrality, satterthwaite, t_quantile
-from fomlearn._solvers.line import Line
+from fomlearn._solvers.line import Curve, Line
 from fomlearn._typing import Array
 
 # Taking the reference error out of a cross-validated one can leave next to nothing, for which
 # Satterthwaite's rule gives limits without bound. The floor on the variance makes that needless.
 _FEWEST_DOF = 3.0
+# No limit is this large, and its square does not overflow.
+_ENDLESS = 1e60
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ class Budget:
     misfit: Array | float = 0.0
     n_replicates: int = 1
     #: Per analyte: the leverage along its own line, and how the variance changes along it.
-    lines: Sequence[Line] = ()
+    lines: Sequence[Line | Curve] = ()
     profiles: Sequence[Profile | None] = ()
     reference_profiles: Sequence[Profile] = ()
     #: The variance that the profiles multiply. By default it is ``signal``.
@@ -43,6 +47,8 @@ class Budget:
     response: Response | None = None
     #: The analytes whose standards show no slope, and which so have no LOD.
     blind: Array | bool = False
+    #: Per analyte, how the days of the standards differ.
+    days: Sequence[Days | None] = ()
 
     def from_observed(self, variance: Array, dof: Array, noise_factor: Array, least: Array) -> Self:
         """Split the observed error into a reference part and a signal part, at least ``least``."""
@@ -67,14 +73,28 @@ class Budget:
                 self.reference_profiles, leverage, concentration
             )
         estimated = np.maximum(own / self.n_replicates + inherited + self.misfit, 0)
-        estimated, known, dof = np.broadcast_arrays(estimated, known, dof)
+        squares = steepnesses(self.lines, concentration) ** 2
+        estimated, known, dof = np.broadcast_arrays(estimated / squares, known, dof)
         variance = estimated + known
         if np.any(self.removed):
-            share = variance / (estimated + (1 / self.n_replicates + leverage) * self.removed)
+            removed = (1 / self.n_replicates + leverage) * self.removed / squares
+            share = variance / (estimated + removed)
             dof = np.clip(dof * share**2, np.minimum(dof, _FEWEST_DOF), dof)
         elif known.any():
             dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
+        if any(self.days):
+            added, square, few = self._between_days(concentration)
+            variance = variance + added
+            square = np.minimum(square, variance)
+            dof = satterthwaite(
+                [variance - square, square], np.broadcast_arrays(dof, few, square)[:2]
+            )
         return np.sqrt(variance), np.where(np.isnan(variance), np.nan, dof)
+
+    def _between_days(self, concentration: Any) -> Array:
+        levels = np.atleast_2d(concentration) * np.ones(len(self.days))
+        none = np.outer([0, 0, 1], np.ones(len(levels)))
+        return np.stack([d.at(c) if d else none for d, c in zip(self.days, levels.T)], -1)
 
     @property
     def _floor(self) -> Array | float:
@@ -106,17 +126,20 @@ class Budget:
         blank_std, slope = scale * at_zero, np.where(blind, 1, slope)
         t, delta = t_quantile(1 - self.alpha, dof), noncentrality(self.alpha, self.beta, dof)
         lod, loq = delta * blank_std / slope, 10 * blank_std / slope
-        if any(self.profiles):  # the margins above zero need the error at the limit itself
+        # The margins above zero need the error at the limit itself.
+        if any(self.profiles) or any(self.days):
 
             def std(level: Array) -> Array:
                 pairs = zip(self.profiles, level.T)
                 own = [np.interp(c, p.levels, p.own) if p else 1 + 0 * c for p, c in pairs]
                 rise = self._floor * (np.transpose(own) - 1) / self.n_replicates
+                if any(self.days):
+                    rise = rise + self._between_days(level)[0] - self._between_days(0.0)[0]
                 return np.sqrt(np.maximum(blank_std**2 + rise, 0))
 
             lod = _settled(lambda level: (t * blank_std + (delta - t) * std(level)) / slope, lod)
             if all(each is None or each.sets_loq for each in self.profiles):
-                loq = _settled(lambda level: 10 * std(level) / slope, loq)
+                loq = _settled(lambda c: 10 * std(c) / slope / steepnesses(self.lines, c), loq)
             reach = [
                 np.inf if p is None or p.own[-1] == p.own[-2] else p.levels[-1]
                 for p in self.profiles
@@ -128,7 +151,7 @@ class Budget:
 def _settled(function: Callable[[Array], Array], value: Array) -> Array:
     """Solve ``x = function(x)`` from below. It is infinite where the noise outgrows the signal."""
     for _ in range(1000):
-        previous, value = value, function(value)
+        previous, value = value, np.minimum(function(value), _ENDLESS)
         if not np.any(np.abs(value - previous) > 1e-9 * value):
             break
-    return np.where(value > 1.001 * previous, np.inf, value)
+    return np.where((value > 1.001 * previous) | (value == _ENDLESS), np.inf, value)

@@ -8,12 +8,12 @@ from functools import cache
 
 import numpy as np
 
-from fomlearn._errors import assumptions, findings
+from fomlearn._errors import assumptions, findings, no_limit
 from fomlearn._errors.diagnosis import diagnose
 from fomlearn._errors.findings import Check, StandardsTable
 from fomlearn._errors.held_out import Scatter
 from fomlearn._errors.inquiry import Inquiry, Refit, tried
-from fomlearn._errors.model import ErrorModel, Request, own_errors
+from fomlearn._errors.model import ErrorModel, Request, own_errors, slope_pvalue
 from fomlearn._records import Calibration, Model, Standards
 from fomlearn._typing import Array
 from fomlearn._validation import listed, warn, warn_proportional
@@ -70,10 +70,11 @@ def review(
     for i, (each, diagnosis) in enumerate(zip(own, diagnoses)):
         if each is not None:
             context = errors, request, found.advice, lambda i: float(grouped()[i])
-            checks += assumptions.Analyte(i, standards, each, diagnosis, *context).checks(lod[i])
+            analyte = assumptions.Analyte(i, standards, each, diagnosis, *context)
+            checks += analyte.checks(lod[i], slope_pvalue(found.errors[i], analyte.c, standards))
     inquiry = Inquiry(standards, request, refit, own, diagnoses, odd_signal)
     table, named, clean = inquiry.run(table, pvalues, lod)
-    checks += named
+    checks += [*named, *no_limit.explain(errors, *limits[1:], standards.analytes, checks)]
     warn_of(checks)
     return Review(errors, limits, table, checks, clean)
 

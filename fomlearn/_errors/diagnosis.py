@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from fomlearn._errors import suspects
+from fomlearn._errors import days, suspects
+from fomlearn._errors.days import Days
 from fomlearn._errors.evidence import Evidence
 from fomlearn._errors.growth import Growth, may_grow
 from fomlearn._records import PredictionErrors, Standards
@@ -25,6 +26,8 @@ FEWEST_DOF = 2.0
 LEAST_RISE = 3.0
 # An analyte with zeros and no more standards than this borrows the others' proportional error.
 _FEW_HOLDERS = 5
+# Days are told apart at this level. That warns of nothing, and missing a difference does more harm.
+_DAYS_LEVEL = 0.1
 _NONE = np.empty(0, dtype=int)
 
 
@@ -42,6 +45,15 @@ class Diagnosis:
     #: Positions in the evidence.
     suspects: Array
     suspect_pvalue: float
+    #: How the days differ, if they do. The evidence is then that within days.
+    days: Days | None = None
+    days_pvalue: float = np.nan
+
+    @property
+    def scale(self) -> float:
+        """The variance that ``variance`` is relative to."""
+        residual = self.evidence.whitened(self.variance)[0]
+        return float(residual @ residual / max(self.evidence.spare, 1))
 
 
 def is_wide(c: Array) -> bool:
@@ -75,8 +87,23 @@ def diagnose(
     for i, each in enumerate(errors):
         evidence = None if each is None else Evidence.of(each, standards, i)
         noisy = evidence is not None and np.mean(evidence.residual**2) > rounding[i]
-        found.append(_diagnose(evidence, standards) if evidence and noisy else None)
+        found.append(_by_day(evidence, standards) if evidence and noisy else None)
     return [_with_borrowing(each, found, standards) if each else None for each in found]
+
+
+def _by_day(evidence: Evidence, standards: Standards) -> Diagnosis:
+    """The diagnosis within days if these differ, and otherwise that of all errors together."""
+    within = None if standards.noise else days.within_days(evidence, standards)
+    if within is None or standards.groups is None:
+        return _diagnose(evidence, standards)
+    found = _diagnose(within, standards)
+    kept = np.setdiff1d(np.arange(len(found.variance)), found.suspects)
+    together = days.pooled(evidence, standards).take(kept)
+    pvalue = days.differ(together, within.take(kept), found.variance[kept])
+    if not pvalue < _DAYS_LEVEL:
+        return replace(_diagnose(evidence, standards), days_pvalue=pvalue)
+    between = Days.of(evidence, standards.groups, found.scale * found.variance)
+    return replace(found, days=between, days_pvalue=pvalue)
 
 
 def _diagnose(evidence: Evidence, standards: Standards) -> Diagnosis:

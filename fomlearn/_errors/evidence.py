@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from fomlearn._errors.curve import CurveErrors
 from fomlearn._errors.held_out import effective_variance
 from fomlearn._records import PredictionErrors, Standards
+from fomlearn._solvers.line import Curve
 from fomlearn._typing import Array
 
 
@@ -30,6 +32,7 @@ class Evidence:
     #: The degrees of freedom that each spare standard is worth: under 1 if errors are shared.
     worth: float
     held_out: bool
+    curve: Curve | None = None
 
     @classmethod
     def of(cls, found: PredictionErrors, standards: Standards, analyte: int) -> Self:
@@ -46,12 +49,13 @@ class Evidence:
             )
         )
         c = standards.Y[rows, analyte]
-        design = _basis(
+        design = basis_of(
             _line(c, standards.intercept) if found.design is None else found.design[rows]
         )
         spare = max(len(rows) - design.shape[1], 1)
         worth = min(effective_variance(found, standards.groups)[1] / spare, 1.0)
-        return cls(rows, c, residual, leverage, design, cost, weights, worth, found.held_out)
+        curve = found.curve if isinstance(found, CurveErrors) else None
+        return cls(rows, c, residual, leverage, design, cost, weights, worth, found.held_out, curve)
 
     @property
     def spare(self) -> int:
@@ -64,15 +68,15 @@ class Evidence:
     def take(self, kept: Array) -> Self:
         names = ("rows", "concentration", "residual", "leverage", "cost", "weights")
         parts = {name: getattr(self, name)[kept] for name in names}
-        return replace(self, design=_basis(self.design[kept]), **parts)
+        return replace(self, design=basis_of(self.design[kept]), **parts)
 
     def as_line(self, intercept: bool) -> Self:
-        return replace(self, design=_basis(_line(self.concentration, intercept)))
+        return replace(self, design=basis_of(_line(self.concentration, intercept)))
 
     def whitened(self, variance: Array) -> tuple[Array, Array]:
         """Residuals of equal variance, and orthonormal columns for what they are free of."""
         root = np.sqrt(variance)
-        basis = _basis(self.design / root[:, None])
+        basis = basis_of(self.design / root[:, None])
         values = self.residual / root
         return values - basis @ (basis.T @ values), basis
 
@@ -90,7 +94,7 @@ class Evidence:
         columns = np.column_stack([self.residual, column, self.design])
         means = np.transpose([np.bincount(members, weights * each) for each in columns.T])
         means = means / np.sqrt(total)[:, None]
-        basis = _basis(means[:, 2:])
+        basis = basis_of(means[:, 2:])
         residual, term = (means[:, :2] - basis @ (basis.T @ means[:, :2])).T
         dof = len(total) - basis.shape[1] - 1
         if dof < 1 or term @ term <= 1e-18 * (means[:, 1] @ means[:, 1]):
@@ -111,7 +115,8 @@ def _line(c: Array, intercept: bool) -> Array:
     return np.column_stack([c, np.ones(len(c))][: 1 + intercept])
 
 
-def _basis(columns: Array) -> Array:
+def basis_of(columns: Array) -> Array:
+    """Orthonormal columns that span these."""
     size = np.linalg.norm(columns, axis=0)
     vectors, values, _ = np.linalg.svd(columns / np.where(size > 0, size, 1), full_matrices=False)
     return vectors[:, values > 1e-9]

@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 from scipy import special
 
+from fomlearn._errors.curve import pull, steepness
 from fomlearn._errors.evidence import Evidence
-from fomlearn._solvers.line import Line
+from fomlearn._solvers.line import Curve, Line
 from fomlearn._storage import record
 from fomlearn._typing import Array
 
@@ -25,12 +26,14 @@ _RISE, _COUNTING = (
 _PRIOR = np.repeat([0.5, 0.075, 0.075, 0.075, 0.075, 0.2], 30)
 # The concentrations, as shares of the highest, at which the result is kept.
 _LEVELS = np.append(0, np.geomspace(1e-6, 1e3, 181))
+# The logarithms of the variance at the bottom over that at the top.
+_FALLS = np.append(0, np.geomspace(0.25, 8, 11))
 _DOFS = np.geomspace(1, 1e6, 200)
 
 
 @record
 class Profile:
-    """Variances against concentration, relative to a blank's own."""
+    """Variances against concentration, relative to a blank's own. A curve's are of its signal."""
 
     levels: Array
     #: A sample's own variance, and the degrees of freedom relative to a blank's.
@@ -62,6 +65,22 @@ def _shapes(share: Array) -> Array:
     return (_RISE**2 - 1)[:, None] * (np.outer(_COUNTING, share - share**2) + share**2)
 
 
+def _added(evidence: Evidence, c: Array) -> Array:
+    """What each shape adds to the variance of a result at these concentrations.
+
+    On a curve every shape comes twice, since an error in proportion to the signal then differs
+    from one in proportion to the concentration.
+    """
+    top, curve = np.abs(evidence.concentration).max(), evidence.curve
+    if curve is None:
+        return _shapes(c / top)
+    steep, at_top = steepness(curve, c), steepness(curve, top)
+    signal = np.maximum(c, 0) * (1 + steep) / (top * (1 + at_top))
+    of_signal, rise = _shapes(signal), (_RISE**2 - 1) * (1 - _COUNTING)
+    of_amount = of_signal + np.outer(rise, (c * steep / (top * at_top)) ** 2 - signal**2)
+    return np.vstack([of_signal, np.maximum(of_amount, 0)]) / steep**2
+
+
 def deviance(evidence: Evidence, variances: Array) -> tuple[Array, Array]:
     """For each row of variances: the weighted residual sum of squares, and the rest of -2 log L."""
     columns = np.column_stack([evidence.design, evidence.residual])
@@ -82,7 +101,7 @@ class Growth:
     @classmethod
     def of(cls, evidence: Evidence) -> Self:
         top = float(np.abs(evidence.concentration).max())
-        variances = evidence.cost + _shapes(evidence.concentration / top)
+        variances = evidence.cost + _added(evidence, evidence.concentration)
         parts = [
             deviance(evidence, part)
             for part in np.array_split(variances, 1 + variances.size // 2**15)
@@ -101,30 +120,34 @@ class Growth:
         ``borrowed`` holds other analytes' sum of squared relative errors, and its dof.
         """
         worth, (squares, extra) = self.evidence.worth, borrowed
-        relative = (_RISE**2 - 1) / self.top**2
+        relative = np.resize(_RISE**2 - 1, len(self.rss)) / self.top**2
         rss, dof = worth * self.rss + squares / relative, self.evidence.dof + extra
         score = dof * np.log(rss) + worth * self.volume + extra * np.log(relative)
         # It takes two readings to see noise. No data show a floor far below the second lowest
         # standard's error, so such floors count less.
-        lowest = np.sort(np.abs(self.evidence.concentration))[1:2] / self.top
-        score += np.log1p(_shapes(lowest)[:, 0]) - 2 * np.log(_PRIOR)
+        lowest = np.sort(np.abs(self.evidence.concentration))[1:2]
+        score += np.log1p(_added(self.evidence, lowest)[:, 0])
+        score -= 2 * np.log(np.resize(_PRIOR, len(score)))
         probability = np.exp((score.min() - score) / 2)
         return probability / probability.sum(), rss, dof
 
     def variances(self, c: Array, cost: Array, borrowed: tuple[float, float]) -> Array:
         """Each standard's most plausible variance, relative to a blank's."""
-        return np.exp(self.posterior(borrowed)[0] @ np.log(cost + _shapes(c / self.top)))
+        return np.exp(self.posterior(borrowed)[0] @ np.log(cost + _added(self.evidence, c)))
 
-    def profile(self, line: Line, borrowed: tuple[float, float]) -> tuple[float, float, Profile]:
+    def profile(
+        self, line: Line | Curve, borrowed: tuple[float, float]
+    ) -> tuple[float, float, Profile]:
         """A blank's own variance, its dof, and the profile. ``line`` gives the leverage."""
         found, levels = self.evidence, self.top * _LEVELS
         probability, rss, dof = self.posterior(borrowed)
-        variances, c = found.cost + _shapes(found.concentration / self.top), found.concentration
-        pull = np.outer(c - line.c_mean, levels - line.c_mean) / line.spread + line.mean_leverage
-        inherited = variances @ (found.weights[:, None] * pull) ** 2
-        rest = np.maximum(found.leverage - found.weights * line.leverage(c), 1e-12)
-        background = variances @ (found.weights * rest) / rest.sum()
-        own, usual = 1 + _shapes(_LEVELS), rest.mean()
+        c, line = found.concentration, found.curve or line
+        squares = steepness(line, c) ** 2
+        variances, weights = (found.cost + _added(found, c)) * squares, found.weights / squares
+        inherited = variances @ (weights[:, None] * pull(line, c, levels)) ** 2
+        rest = np.maximum(found.leverage - weights * line.leverage(c), 1e-12)
+        background = variances @ (weights * rest) / rest.sum()
+        own, usual = 1 + _added(found, levels) * steepness(line, levels) ** 2, rest.mean()
         total = own + inherited + usual * background[:, None]
         logs = np.log(total * rss[:, None] / 2) - special.digamma(dof / 2)
         mean = probability @ logs
@@ -146,3 +169,18 @@ def may_grow(evidence: Evidence) -> bool:
     variances, squares = evidence.cost + np.vstack([0 * added[0], added]), evidence.residual**2
     score = np.log(variances).sum(axis=1) + len(squares) * np.log((squares / variances).sum(axis=1))
     return bool(score[0] - score.min() > 1)
+
+
+def falling(evidence: Evidence) -> tuple[float, float]:
+    """The p-value of errors that fall with concentration, and the lowest standard's variance then.
+
+    That variance is relative to the mean of all. The test is a likelihood ratio.
+    """
+    c = evidence.concentration
+    if len(c) < 6 or evidence.spare < 3 or not np.ptp(c):
+        return np.nan, 1.0
+    shapes = np.exp(-np.outer(_FALLS, (c - c.min()) / np.ptp(c)))
+    rss, volume = deviance(evidence, evidence.cost * shapes)
+    gains = evidence.worth * (evidence.spare * np.log(rss[0] / rss) + volume[0] - volume)
+    best = int(np.argmax(gains))
+    return float(special.chdtrc(1, gains[best]) / 2), float(1 / shapes[best].mean())

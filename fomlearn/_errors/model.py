@@ -8,17 +8,21 @@ import numpy as np
 from scipy import special
 
 from fomlearn._errors.budget import Budget
+from fomlearn._errors.curve import ReadOffLines, pull, steepnesses
+from fomlearn._errors.days import Days
 from fomlearn._errors.diagnosis import Diagnosis
 from fomlearn._errors.growth import Profile, deviance
 from fomlearn._errors.held_out import Scatter
+from fomlearn._errors.labels import by_name
 from fomlearn._errors.noise import NoiseEstimate, as_noise, propagate, squared_norm
 from fomlearn._errors.response import Response, overall_line
+from fomlearn._errors.reuse import fingerprints
 from fomlearn._figures.limits import check_rates
 from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
-from fomlearn._solvers.line import Line, fit_line
+from fomlearn._solvers.line import Curve, Line, fit_line
 from fomlearn._storage import record
 from fomlearn._typing import Array
-from fomlearn._validation import check_count
+from fomlearn._validation import check_count, quietly
 
 #: Without a slope that is significant at this level, there is no limit of detection.
 SLOPE_LEVEL = 0.05
@@ -41,11 +45,18 @@ class Request:
 
     @classmethod
     def of(
-        cls, signal_std: Any, reference_std: Any, k: int, alpha: float, beta: float, n_readings: int
+        cls,
+        signal_std: Any,
+        reference_std: Any,
+        analytes: int | Array,
+        alpha: float,
+        beta: float,
+        n_readings: int,
     ) -> Self:
         check_rates(alpha, beta)
         check_count(n_readings, "n_replicates", 1, auto=False)
-        reference = reference_variances(reference_std, k).mean(axis=0)
+        with quietly():  # `fit` has warned of names that do not match
+            reference = reference_variances(reference_std, analytes).mean(axis=0)
         stated = as_noise(signal_std)
         return cls(stated, isinstance(signal_std, str), reference, alpha, beta, n_readings)
 
@@ -59,9 +70,15 @@ class Request:
         return self.stated is None and not self.from_residuals
 
 
-def reference_variances(reference_std: Any, k: int) -> Array:
-    """A column per analyte, with one row or with a row per standard."""
-    std = np.asarray(reference_std)
+def reference_variances(
+    reference_std: Any, analytes: int | Array, samples: Array | None = None
+) -> Array:
+    """A column per analyte, with one row or with a row per standard.
+
+    ``analytes`` holds their names or their number, and ``samples`` the standards' labels.
+    """
+    names = list(range(analytes) if isinstance(analytes, int) else analytes)
+    std, k = by_name(reference_std, names, samples, "reference_std"), len(names)
     if std.ndim == 1 and len(std) != k == 1:
         std = std[:, None]
     valid = std.dtype.kind in "iuf" and std.ndim <= 2 and std.shape[-1:] in ((), (1,), (k,))
@@ -89,7 +106,8 @@ class ErrorModel:
     #: Per analyte, the concentrations beyond which a result is extrapolated: (2, n_analytes).
     bounds: Array
     #: Per analyte, a line through the standards' concentrations. Only its leverage matters.
-    lines: list[Line]
+    #: A calibration curve stands here itself, since its slope matters too.
+    lines: Sequence[Line | Curve]
     profiles: Sequence[Profile | None] = ()
     reference_profiles: Sequence[Profile] = ()
     response: Response | None = None
@@ -98,6 +116,10 @@ class ErrorModel:
     covers_steps: bool = False
     #: Bounds on the residual variance and on the blank's leverage that replace the model's flag.
     outlier_limits: Array | None = None
+    #: Per analyte, how the days differ. Where they do, the variances are those within a day.
+    days: Sequence[Days | None] = ()
+    #: What tells the standards' signals from any others. See `reuse.fingerprints`.
+    fingerprints: Array | None = None
 
     @classmethod
     def of(
@@ -109,17 +131,28 @@ class ErrorModel:
         lines = [_level_line(each, c, standards.intercept) for each, c in zip(errors, Y.T)]
         profiles = list(found.profiles or [None] * len(lines))
         for i, (each, diagnosis) in enumerate(zip(errors, diagnoses)):
-            if each and diagnosis and diagnosis.growth and diagnosis.grows and not profiles[i]:
+            if each is None or diagnosis is None:
+                continue
+            if diagnosis.growth and diagnosis.grows and not profiles[i]:
                 floor, dof, profiles[i] = diagnosis.growth.profile(lines[i], diagnosis.borrowed)
-                if each.held_out:  # the design only approximates a model that is not linear in y
-                    evidence = diagnosis.growth.evidence
+                evidence = diagnosis.growth.evidence
+                if evidence.held_out:  # the design only approximates a model not linear in y
                     plain = deviance(evidence, evidence.cost[None])[0][0] / evidence.spare
                     floor *= observed.variance[i] / plain
-                for scatter in (observed, resolved):
-                    scatter.variance[i], scatter.dof[i] = floor, dof
+            elif diagnosis.days:
+                plain = replace(diagnosis, variance=diagnosis.evidence.cost)
+                floor, dof = plain.scale, diagnosis.evidence.dof
+            else:
+                continue
+            for scatter in (observed, resolved):
+                scatter.variance[i], scatter.dof[i] = floor, dof
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
         bounds = np.transpose([_bounds(c, standards.intercept) for c in Y.T])
         model = cls(observed, resolved, found.blanks, *noise, bounds, lines, profiles)
+        if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
+            model = replace(model, lines=found.model.lines)
+        days = [each.days if each else None for each in diagnoses]
+        model = replace(model, days=days, fingerprints=fingerprints(standards.X))
         pvalues = [slope_pvalue(each, c, standards) for each, c in zip(found.errors, Y.T)]
         model = replace(model, blind=np.greater(pvalues, SLOPE_LEVEL))
         if standards.reference_variance is not None:
@@ -129,10 +162,12 @@ class ErrorModel:
 
     def _with_response(self, found: Calibration, standards: Standards) -> Self:
         budget = Budget(np.zeros(1), 0.5, 0.5, self.observed.variance, self.observed.dof)
-        budget = replace(budget, lines=self.lines, profiles=self.profiles)
+        budget = replace(budget, lines=self.lines, profiles=self.profiles, days=self.days)
         blank_std = budget.std(np.min(self.blanks.blank_leverage, axis=0)[None])[0][0]
         errors = [each for each in found.errors if each]
-        response = Response.of(errors, standards.Y, standards.groups, blank_std, self.profiles)
+        response = Response.of(
+            errors, standards.Y, standards.groups, blank_std, self.profiles, self.days
+        )
         return replace(self, response=response)
 
     @property
@@ -164,7 +199,12 @@ class ErrorModel:
             profiles=self.profiles,
             reference_profiles=self.reference_profiles,
             response=self.response,
+            days=() if request.from_residuals else self.days,
         )
+        steep = steepnesses(self.lines, linear.prediction)
+        if np.ndim(steep):  # the budget holds the noise as it would count in a blank
+            linear = replace(linear, gradient=_times(linear.gradient, steep))
+            raw = None if raw is None else _times(raw, steep)
         if request.is_default:
             budget = replace(budget, misfit=linear.misfit, blind=self.blind)
         elif self.response is not None:  # the noise is not the standards' own
@@ -198,7 +238,8 @@ class ErrorModel:
     def _observed(self, budget: Budget, linear: Linearization) -> Budget:
         factor = linear.noise_factor
         if factor is None:
-            factor = squared_norm(linear.gradient) / squared_norm(self.blanks.gradient)
+            own, usual = squared_norm(linear.gradient), squared_norm(self.blanks.gradient)
+            factor = np.where(usual > 0, own / np.where(usual > 0, usual, 1), 1)  # or no gradient
         variance = np.where(linear.resolved, self.resolved.variance, self.observed.variance)
         dof = np.where(linear.resolved, self.resolved.dof, self.observed.dof)
         # However large the reference error, the signal keeps its white noise. If that is unknown,
@@ -206,6 +247,10 @@ class ErrorModel:
         white = self.white_variance if budget.reference.any() else 0.0
         least = np.where(white, white, variance * np.sqrt(2 / dof))
         return budget.from_observed(variance, dof, factor, least)
+
+
+def _times(gradient: Array, factor: Array | float) -> Array:
+    return gradient * np.expand_dims(factor, tuple(range(2, gradient.ndim)))
 
 
 def own_errors(found: Calibration, standards: Standards) -> list[PredictionErrors | None]:
@@ -254,8 +299,6 @@ def _bounds(c: Array, intercept: bool) -> tuple[float, float]:
 def _inherited(variances: Array, c: Array, line: Line) -> Profile:
     """What a prediction inherits from standards with these variances, relative to their mean."""
     levels = np.abs(c).max() * np.append(0, np.geomspace(1e-4, 10, 100))
-    squares = (
-        np.outer(levels - line.c_mean, c - line.c_mean) / line.spread + line.mean_leverage
-    ) ** 2
+    squares = pull(line, c, levels).T ** 2
     share = squares @ variances / np.maximum(squares.sum(axis=1) * variances.mean(), 1e-300)
     return replace(Profile.of_own(levels, np.ones(len(levels))), line=share)

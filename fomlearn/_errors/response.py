@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
+from fomlearn._errors.days import Days
 from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import effective_size
 from fomlearn._figures.limits import noncentrality, t_quantile
@@ -39,14 +40,19 @@ class Response:
         groups: Array | None,
         blank_std: Array,
         profiles: Sequence[Profile | None],
+        days: Sequence[Days | None],
     ) -> "Response":
         """``blank_std`` is what the whole range implies for a blank on the analyte's own line."""
         columns = []
-        for found, y, usual, profile in zip(errors, Y.T, blank_std, profiles):
+        for found, y, usual, profile, by_day in zip(errors, Y.T, blank_std, profiles, days):
             c, line = y[found.rows], overall_line(found, y)
             if profile is not None and not _is_curved(found.ladder):
                 # The profile already describes the blank, and the line's own error near zero.
                 columns.append((0.0, 1.0, 0.0, 1.0, 1.0, np.inf))
+                continue
+            if by_day is not None and not _is_curved(found.ladder):
+                # The days' own lines say more about a blank than the lowest standards do.
+                columns.append((*(line.intercept, 1 + line.slope) * 2, 1.0, np.inf))
                 continue
             own = found.errors / np.sqrt(1 + found.leverage)
             rows, repeats = (

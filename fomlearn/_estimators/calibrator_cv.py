@@ -24,14 +24,16 @@ class CalibratorCV(BaseCalibrator):
 
     Around a `sklearn.frozen.FrozenEstimator` it refits nothing. It corrects the slope and bias on
     the samples given to `fit`, and takes its errors and outlier limits from them. That moves a
-    model to another instrument or day.
+    model to another instrument or day. They must be measurements that the model has not seen.
 
     Parameters
     ----------
     estimator : regressor
         It is cloned, and must predict each sample by itself and always alike.
     cv : None, int, splitter, iterable or array of fold labels, default=None
-        None leaves out each standard or group in turn, or uses 20 folds above 20 of them.
+        None leaves out each standard or group in turn, or uses 20 folds above 20 of them. A number
+        of folds gives consecutive blocks, unless these follow the concentration: the standards
+        are then dealt out in turn.
     n_jobs : int, default=None
         Parallel jobs over the folds and over blocks of test samples.
     {shared parameters}

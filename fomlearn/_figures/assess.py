@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fomlearn._errors.curve import steepnesses
 from fomlearn._errors.model import ErrorModel, Request
 from fomlearn._errors.noise import squared_norm
 from fomlearn._errors.outliers import UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND
@@ -39,14 +40,14 @@ def figures(
     reason = np.where(outlier, np.where(np.equal(reason, ""), general, reason), "")
     margin = np.nan_to_num(3 * std)
     low, high = linear.prediction + margin, linear.prediction - margin
-    own = sensitivity(linear.gradient)
+    own, steep = sensitivity(linear.gradient), steepnesses(errors.lines, linear.prediction)
     with np.errstate(divide="ignore"):
         values = {
             "prediction": linear.prediction,
             "std": std,
             "dof": dof,
             "sensitivity": own if raw is None else sensitivity(raw),
-            "analytical_sensitivity": 1 / np.sqrt(budget.signal),
+            "analytical_sensitivity": steep / np.sqrt(budget.signal),
             "selectivity": own / linear.unit_signal,
             "leverage": linear.leverage,
             "critical_level": critical,

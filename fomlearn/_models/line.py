@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fomlearn._errors.curve import CurveErrors, ReadOffLines
 from fomlearn._errors.diagnosis import diagnose
 from fomlearn._errors.growth import Profile
 from fomlearn._errors.held_out import effective_variance
@@ -24,7 +25,7 @@ FitOne = Callable[[int, Array], tuple[Any, PredictionErrors]]
 
 
 @record
-class LineModel(Model):
+class LineModel(Model, ReadOffLines):
     """A line or a curve per analyte, of the signals' first principal component."""
 
     lines: Sequence[Line | Curve]
@@ -54,9 +55,8 @@ class LineModel(Model):
         return Linearization(
             prediction,
             self.axis / slope[:, :, None],
-            # Where a curve is steeper than at zero, the standards' errors count for less.
-            leverage / np.maximum(relative, 1) ** 2,
-            blank * np.minimum(relative, 1) ** 2,
+            leverage,
+            blank,
             residual_std=spread,
             residual_limit=as_limit(spread, energy, most),
             outlier=(energy > most) | beyond,
@@ -80,8 +80,10 @@ def line_errors(
     slope = line.slope_at(c) * np.ones(len(c))
     errors, steepness = (score - line.value(c)) / slope, (slope / line.slope) ** 2
     found = PredictionErrors(errors, weights * line.leverage(c), spent, np.arange(len(c)), False)
-    design = line.design(c) / slope[:, None] if isinstance(line, Curve) else None
-    return replace(found, noise_factor=1 / steepness, design=design, weights=weights * steepness)
+    found = replace(found, noise_factor=1 / steepness, weights=weights * steepness)
+    if isinstance(line, Line):
+        return found
+    return replace(CurveErrors(**vars(found), curve=line), design=line.design(c) / slope[:, None])
 
 
 def weighted_lines(

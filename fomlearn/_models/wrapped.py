@@ -9,7 +9,9 @@ import numpy as np
 from fomlearn._compose.chain_rule import Differentiated, transform
 from fomlearn._compose.frames import Columns, framed
 from fomlearn._compose.steps import fit_with_groups, split
+from fomlearn._errors import reuse
 from fomlearn._errors.checks import unchecked
+from fomlearn._errors.findings import labels_of
 from fomlearn._errors.noise import squared_norm
 from fomlearn._errors.response import ladder
 from fomlearn._models.guarded import Domain, Guarded, completed, typical_gradient
@@ -18,7 +20,8 @@ from fomlearn._records import Calibration, Linearization, Model, Standards
 from fomlearn._solvers.line import Line, fit_line
 from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
-from fomlearn._validation import quietly
+from fomlearn._validation import as_float, as_samples, listed, quietly, warn
+from fomlearn.exceptions import NoiseWarning
 
 
 @record
@@ -153,9 +156,35 @@ def fit_wrapped(
     return replace(found, model=guarded, blanks=blanks, attributes=attributes)
 
 
+def _warn_if_seen(frozen: Any, standards: Standards, columns: Columns | None, found: Array) -> None:
+    """A model errs less in its own standards than in any sample to come."""
+    if standards.X[0].size == 1:  # the new line replaces the old one, so nothing is fitted twice
+        return
+    steps, last = split(frozen)
+    with quietly():
+        X = transform(steps, framed(standards.X, columns))
+    seen = np.zeros(len(found), dtype=bool)
+    if not hasattr(X, "toarray") and np.asarray(X[:1]).dtype.kind in "fiu":
+        X = as_float(as_samples(X, ragged=True), allow_nan=True)
+        known = getattr(getattr(last, "_errors", None), "fingerprints", None)
+        if known is None and not isinstance(X, list):
+            known = reuse.kept_samples(last, X)
+        if known is not None and X[0].size > 1:
+            seen = reuse.among(reuse.fingerprints(X), known)
+    seen |= reuse.fitted_to(found - standards.Y)
+    if seen.any():
+        warn(
+            f"The frozen model was fitted on sample {listed(labels_of(standards)[seen])}, so its "
+            "errors there are too small, and so are std and the limits. Pass samples that it has "
+            "not seen, or leave FrozenEstimator out, and the model is cross-validated.",
+            NoiseWarning,
+        )
+
+
 def fit_frozen(standards: Standards, frozen: Any, columns: Columns | None) -> Calibration:
     """Correct the slope and bias of a model that was fitted elsewhere."""
     model, found = _wrap(frozen, standards, columns)
+    _warn_if_seen(frozen, standards, columns, found)
     ones = np.ones(len(found))
     lines = [fit_line(c, reading, ones, True) for c, reading in zip(standards.Y.T, found.T)]
     for name, line in zip(standards.analytes, lines):
