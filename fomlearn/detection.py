@@ -6,15 +6,13 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import preprocess, unwrap, vetted
-from fomlearn._decisions import (
-    backgrounds,
-    decision_limits,
-    detection_zones,
-    din_loq,
-    epa_mdl,
-    ich_limits,
-)
+from fomlearn._compose.pipeline import _request, figures_of_merit, unwrap, vetted
+from fomlearn._decisions.flags import predict_replicates
+from fomlearn._decisions.regulated import din_loq, epa_mdl, ich_limits
+from fomlearn._decisions.shared import backgrounds
+from fomlearn._decisions.verdicts import decision_limits, detection_zones
+from fomlearn._errors.budget import Budget
+from fomlearn._errors.model import Request
 from fomlearn._figures import assess, named
 from fomlearn._figures.limits import (
     characteristic_curve,
@@ -28,7 +26,9 @@ from fomlearn._models.direct import DirectModel
 from fomlearn._models.inverse import InverseModel
 from fomlearn._models.line import LineModel
 from fomlearn._optional import require
-from fomlearn._validation import as_float, quietly
+from fomlearn._records import Linearization
+from fomlearn._typing import Array
+from fomlearn._validation import as_float, quietly, reissue
 
 __all__ = [
     "characteristic_curve",
@@ -48,6 +48,9 @@ __all__ = [
     "satterthwaite",
     "zero_component_test",
 ]
+
+#: For the name of each limit, its figures by column.
+_Limits = dict[str, Any]
 
 _COLUMNS = ("critical_level", "lod", "loq")
 _AT_LIMIT = "CC alpha and CC beta"
@@ -116,7 +119,11 @@ def hubaux_vos_limit(model: Any) -> Bunch:
         ``critical_level`` and ``lod``. The LOD is infinite if the band never gets there.
     """
     final = _final(model, LineModel, "Hubaux and Vos's limit")[1]
-    budget, lines = final._errors.budget(final._errors.blanks, final._request()), final._model.lines
+    return _hubaux_vos(final, final._errors.budget(final._errors.blanks, final._request()))
+
+
+def _hubaux_vos(final: Any, budget: Budget) -> Bunch:
+    lines = final._model.lines
     found = named.hubaux_vos(budget, lambda c: np.array([a.leverage(b) for a, b in zip(lines, c)]))
     return _limits(final, *found)
 
@@ -132,8 +139,12 @@ def lorber_limit(model: Any) -> Bunch:
         ``lod``, and ``critical_level``, which is the same: Lorber's rule compares with the LOD.
     """
     final = _final(model, DirectModel, "Lorber's limit")[1]
-    budget = final._errors.budget(final._errors.blanks, final._request())
-    error, level = 3 * np.sqrt(budget.signal[0]), final._model.design.y_scale
+    return _lorber(final, final._errors.budget(final._errors.blanks, final._request()))
+
+
+def _lorber(final: Any, budget: Budget) -> Bunch:
+    error = 3 * np.sqrt(np.asarray(budget.signal)[0] / budget.n_replicates)
+    level = final._model.design.y_scale
     lod = error * level / np.where(level <= error, 0, level - error)
     return _limits(final, lod, lod)
 
@@ -148,7 +159,11 @@ def null_signal_limit(model: Any, X: Any) -> Bunch:
     Bunch
         ``critical_level`` and ``lod``, shaped like ``predict(X)``.
     """
-    final, X, linear, budget = _test(model, X, DirectModel | InverseModel, "The null-signal limit")
+    steps, final = _final(model, DirectModel | InverseModel, "The null-signal limit")
+    return _null_signal(final, *_test(steps, final, X, final._request()))
+
+
+def _null_signal(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
     null, shape = X[:, None] - final._model.net_signal(X), linear.prediction.shape
     leverage = [
         np.broadcast_to(final._model.linearize(null[:, i]).leverage, shape)[:, i]
@@ -168,7 +183,11 @@ def confidence_band_limit(model: Any, X: Any) -> Bunch:
     Bunch
         ``critical_level`` and ``lod``, shaped like ``predict(X)``.
     """
-    final, X, linear, budget = _test(model, X, InverseModel, "The confidence-band limit")
+    steps, final = _final(model, InverseModel, "The confidence-band limit")
+    return _confidence_band(final, *_test(steps, final, X, final._request()))
+
+
+def _confidence_band(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
     origin, opposite = map(final._model.linearize, (np.zeros_like(X), -X))
     return _limits(final, *named.along_ray(budget, linear, origin, opposite))
 
@@ -181,6 +200,8 @@ def limits_table(
     spikes: Any = None,
     limit: Any = None,
     k: float | None = None,
+    signal_std: Any = None,
+    n_replicates: int = 1,
 ) -> Any:
     """Every named limit that applies to a fitted model, as a pandas DataFrame.
 
@@ -199,6 +220,11 @@ def limits_table(
     k : float, default=None
         It adds the LOQ of DIN 32645, at which the relative uncertainty is ``1 / k``. Except for
         a plain calibration line, ``limit`` and ``k`` need ``X``.
+    signal_std, n_replicates
+        As in `fomlearn.figures_of_merit`. Currie's, ICH's, the EPA's and the pseudo-univariate
+        limit rest on an observed scatter, so these do not change them. With ``n_replicates`` above
+        1, ``blanks`` and ``spikes`` must be means of as many readings, and the limits that describe
+        one reading of a standard (ICH's from residuals, and the pseudo-univariate) are left out.
 
     Returns
     -------
@@ -214,41 +240,11 @@ def limits_table(
     ['IUPAC, lowest', 'IUPAC, highest', 'pseudo-univariate']
     """
     pandas = require("pandas", "io")
-    steps, final = vetted(model)
-    found: dict[str, Any] = {}
-    critical, lod, loq = assess.blank_limits(final._errors, final._request())
-    if isinstance(final._model, LineModel):
-        found["Clayton"] = {**clayton_limit(final), "loq": loq[0]}
-        found["Hubaux-Vos"] = hubaux_vos_limit(final)
-        found["ICH, residuals"] = ich_limits(final)
-    else:
-        for name, *values in zip(("IUPAC, lowest", "IUPAC, highest"), critical, lod, loq):
-            found[name] = dict(zip(_COLUMNS, values))
-    if hasattr(final, "lod_pseudo_univariate_"):
-        share = t_quantile(1 - final.alpha, np.inf) / noncentrality(final.alpha, final.beta)
-        lod = final.lod_pseudo_univariate_
-        found["pseudo-univariate"] = {"critical_level": share * lod, "lod": lod}
-    if isinstance(final._model, DirectModel):
-        found["Lorber"] = lorber_limit(final)
-    if X is not None:
-        found |= _per_sample(model, X, limit, k)
-    else:
-        if limit is not None:
-            stand_in = backgrounds(model, None)[1]
-            found[_AT_LIMIT] = _per_sample(model, stand_in, limit, None)[_AT_LIMIT]
-        if k is not None:
-            found["DIN 32645"] = din_loq(model, k=k)
-    if blanks is not None:
-        blanks = transform(steps, blanks)
-        in_blanks = final.predict(blanks)
-        found["Currie"] = currie_limit(in_blanks, final.alpha, final.beta)
-        with quietly():  # predicting the blanks has given its warnings once
-            found["ICH, blanks"] = ich_limits(final, blanks, source="blanks")
-    if spikes is not None:
-        mdl = epa_mdl(
-            final.predict(transform(steps, spikes)), None if blanks is None else in_blanks
-        )
-        found["EPA MDL"] = {"critical_level": mdl.mdl}
+    with quietly() as notes:  # many of the limits would give the same warnings
+        final = vetted(model, signal_std)[1]
+        noise = {"signal_std": signal_std, "n_replicates": n_replicates}
+        found = _of_model(model, X, limit, k, noise) | _of_replicates(model, blanks, spikes)
+    reissue(list(dict.fromkeys(notes)))
     missing = np.full(len(final.analytes_), np.nan)
     rows = [
         (name, *row)
@@ -258,24 +254,69 @@ def limits_table(
     return pandas.DataFrame(rows, columns=["limit", "analyte", *_COLUMNS])
 
 
-def _per_sample(model: Any, X: Any, limit: Any, k: float | None) -> dict[str, Any]:
-    """The limits that depend on the sample, as medians over those that are not outliers."""
-    steps, final = unwrap(model)
-    X, hidden = preprocess(steps, final, X)
-    figures = final._figures(X, final._request(), hidden=hidden)
-    found: dict[str, Any] = {"IUPAC, per sample": vars(figures)}
+def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, Any]) -> _Limits:
+    """The limits that follow from the model's own errors, or from a stated noise."""
+    steps, final = vetted(model, noise["signal_std"])
+    request, raw = _request(steps, final, X, **noise)
+    budget, single = (
+        final._errors.budget(final._errors.blanks, request, raw),
+        request.n_replicates == 1,
+    )
+    blanks = [dict(zip(_COLUMNS, each)) for each in zip(*final._errors.blank_limits(request, raw))]
+    found: _Limits = dict(zip(("IUPAC, lowest", "IUPAC, highest"), blanks))
+    if isinstance(final._model, LineModel):
+        found = {"Clayton": blanks[0], "Hubaux-Vos": _hubaux_vos(final, budget)}
+        if single:
+            found["ICH, residuals"] = ich_limits(final)
+    if hasattr(final, "lod_pseudo_univariate_") and single:
+        share = t_quantile(1 - final.alpha, np.inf) / noncentrality(final.alpha, final.beta)
+        lod = final.lod_pseudo_univariate_
+        found["pseudo-univariate"] = {"critical_level": share * lod, "lod": lod}
+    if isinstance(final._model, DirectModel):
+        found["Lorber"] = _lorber(final, budget)
+    if X is None:
+        if limit is not None:
+            stand_in = backgrounds(model, None)[1]
+            found[_AT_LIMIT] = _at_limit(model, stand_in, limit, noise)
+        return found | ({} if k is None else {"DIN 32645": din_loq(model, k=k, **noise)})
+    figures = figures_of_merit(model, X, **noise)
+    each: _Limits = {"IUPAC, per sample": vars(figures)}
     if isinstance(final._model, DirectModel | InverseModel):
-        found["Boque null signal"] = null_signal_limit(final, X)
-    if isinstance(final._model, InverseModel):
-        found["Boque confidence band"] = confidence_band_limit(final, X)
+        test = _test(steps, final, X, request, raw)
+        each["Boque null signal"] = _null_signal(final, *test)
+        if isinstance(final._model, InverseModel):
+            each["Boque confidence band"] = _confidence_band(final, *test)
     if limit is not None:
-        decided = decision_limits(final, X, limit)
-        found[_AT_LIMIT] = {"critical_level": decided.cc_alpha, "lod": decided.cc_beta}
+        each[_AT_LIMIT] = _at_limit(model, X, limit, noise)
     if k is not None:
-        found["DIN 32645"] = din_loq(final, X, k=k)
+        each["DIN 32645"] = din_loq(model, X, k=k, **noise)
+    return found | _medians(each, figures.outlier)
+
+
+def _at_limit(model: Any, X: Any, limit: Any, noise: dict[str, Any]) -> dict[str, Array]:
+    decided = decision_limits(model, X, limit, **noise)
+    return {"critical_level": decided.cc_alpha, "lod": decided.cc_beta}
+
+
+def _of_replicates(model: Any, blanks: Any, spikes: Any) -> _Limits:
+    """The limits that follow from the scatter of replicate samples."""
+    found: _Limits = {}
+    final, in_blanks = unwrap(model)[1], None
+    if blanks is not None:
+        in_blanks = predict_replicates(model, blanks, "blanks")
+        found["Currie"] = currie_limit(in_blanks, final.alpha, final.beta)
+        found["ICH, blanks"] = ich_limits(model, blanks, source="blanks")
+    if spikes is not None:
+        mdl = epa_mdl(predict_replicates(model, spikes, "spikes"), in_blanks).mdl
+        found["EPA MDL"] = {"critical_level": mdl}
+    return found
+
+
+def _medians(found: _Limits, outlier: Array) -> _Limits:
+    """The limits that depend on the sample, as medians over those that are not outliers."""
 
     def median(values: Any) -> Any:
-        return np.ma.filled(np.ma.median(np.ma.array(values, mask=figures.outlier), axis=0), np.nan)
+        return np.ma.filled(np.ma.median(np.ma.array(values, mask=outlier), axis=0), np.nan)
 
     return {
         name: {key: median(limits[key]) for key in _COLUMNS if key in limits}
@@ -293,12 +334,13 @@ def _final(model: Any, kinds: Any, limit: str) -> tuple[list[Any], Any]:
     return steps, final
 
 
-def _test(model: Any, X: Any, kinds: Any, name: str) -> tuple[Any, ...]:
-    """The estimator, the samples as it sees them, their linearization and their error budget."""
-    steps, final = _final(model, kinds, name)
-    X = as_float(final._test_samples(transform(steps, X)), allow_nan=False)
-    linear = final._model.linearize(X)
-    return final, X, linear, final._errors.budget(linear, final._request())
+def _test(
+    steps: list[Any], final: Any, X: Any, request: Request, raw: Array | None = None
+) -> tuple[Array, Linearization, Budget]:
+    """The samples as the estimator sees them, their linearization and their error budget."""
+    samples = np.asarray(as_float(final._test_samples(transform(steps, X)), allow_nan=False))
+    linear = final._model.linearize(samples)
+    return samples, linear, final._errors.budget(linear, request, raw)
 
 
 def _limits(final: Any, critical: Any, lod: Any) -> Bunch:

@@ -7,10 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fomlearn
 from fomlearn import (
@@ -156,7 +157,8 @@ def test_loq_has_the_stated_precision_or_is_infinite(line):
         [[model.line_intercept_ + model.line_slope_ * loq]]
     ).interval()
     assert_allclose(upper - lower, 0.2 * loq)
-    assert detection.din_loq(model, k=1000).loq == np.inf
+    with pytest.warns(ModelWarning, match="infinite: no concentration is measured to within 0.1%"):
+        assert detection.din_loq(model, k=1000).loq == np.inf
 
 
 def test_three_zones():
@@ -269,3 +271,51 @@ def test_error_rates_of_multivariate_models_under_proportional_noise(name):
     # At 0.5 a pooled variance is about right by chance, so the limit lies well above that.
     rates = error_rates(name, 0.05, 120, limit=0.8)
     assert np.all((rates >= 0.025) & (rates <= 0.075)), rates
+
+
+def test_studies_are_matched_to_the_analytes_by_name():
+    d, rng = datasets.make_spectra(n_test=2, random_state=0), np.random.default_rng(0)
+    model = PLSRegressor(3).fit(d.X_cal, pd.DataFrame(d.Y_cal[:, :2], columns=["Cu", "Zn"]))
+    results = pd.DataFrame(rng.normal(0.5, [0.01, 0.05, 0.1], (12, 3)), columns=["Cu", "Zn", "Pb"])
+
+    def decide(table):
+        study = validation.precision(table, np.arange(12) // 3)
+        return detection.decision_limits(model, d.X_test, 0.5, precision=study).cc_alpha
+
+    expected = decide(results.to_numpy()[:, :2])
+    assert_allclose(decide(results[["Pb", "Zn", "Cu"]]), expected)
+    with pytest.raises(ValueError, match="names Pb, Cu, but the analytes are Cu, Zn"):
+        decide(results[["Pb", "Cu"]])
+    with pytest.warns(ModelWarning, match="matched in that order"):
+        assert_allclose(decide(results[["Cu", "Zn"]].add_prefix("found ")), expected)
+    turned = detection.epa_mdl(results, results.iloc[:, ::-1])
+    assert_allclose(turned.mdl, detection.epa_mdl(results, results).mdl)
+
+
+def test_a_flagged_blank_is_named():
+    d = datasets.make_spectra(n_test=8, random_state=0)
+    blanks = d.X_test - np.outer(d.y_test, d.spectra[0])
+    blanks[5] += 0.3 * np.roll(d.spectra[0], 30)
+    with pytest.warns(ModelWarning, match="Row 5 of the blanks is an outlier") as caught:
+        detection.limits_table(PLSRegressor().fit(d.X_cal, d.y_cal), blanks=blanks)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("name", ["UnivariateCalibrator", "CLSRegressor", "PLSRegressor"])
+def test_the_table_takes_a_noise_and_replicates(name):
+    c = case(name)
+    inner = clone(c.model)
+    scaled = make_pipeline(FunctionTransformer(lambda X: 100 * X), inner).fit(c.X, c.y)
+    options = {"limit": 0.3, "k": 3, "n_replicates": 4}
+    with quietly():
+        stated = c.model.set_params(signal_std=0.004).fit(c.X, c.y)
+        expected = detection.limits_table(stated, c.test, **options)
+        found = detection.limits_table(scaled, c.test, signal_std=0.004, **options)
+        single = detection.limits_table(stated, c.test, limit=0.3, k=3).set_index("limit")
+        lod = stated.figures_of_merit(c.test, n_replicates=4).lod
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-5)
+    found = found.set_index("limit")
+    assert_allclose(found.lod["IUPAC, per sample"], np.median(lod, axis=0), rtol=1e-5)
+    assert set(single.index) - set(found.index) <= {"ICH, residuals", "pseudo-univariate"}
+    for limit in set(found.lod.dropna().index):
+        assert np.all(found.lod[limit] < single.lod[limit])

@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 import fomlearn
 from fomlearn import PARAFACCalibrator, PLSRegressor, datasets, plot, standard_addition
 from fomlearn._validation import quietly
-from fomlearn.exceptions import ModelWarning
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.preprocessing import InternalStandard, ScatterMask
 from tests.cases import outer
 
@@ -222,3 +222,45 @@ def test_suppression_with_an_interferent_is_unbiased_and_covered(name, external)
     errors, coverage = simulate(name, external, 100 if name == "MCRALSCalibrator" else 200)
     assert abs(errors.mean()) < 0.3 * errors.std() < 0.005
     assert 0.90 <= coverage <= 0.98
+
+
+def test_repeated_readings_of_an_aliquot_count_once():
+    rng, aliquot = np.random.default_rng(0), np.repeat(np.arange(5), 4)
+    readings = rng.normal(rng.normal(0.3 + ADDED, 0.01)[aliquot], 0.001)
+    expected = standard_addition(readings.reshape(5, 4).mean(axis=1), ADDED)
+    found = standard_addition(readings, ADDED[aliquot], groups=aliquot)
+    with pytest.warns(NoiseWarning, match="share their errors.*Pass groups") as caught:
+        untold = standard_addition(readings, ADDED[aliquot])
+    assert len(caught) == 1 and found.dof == 3
+    assert_allclose([found.interval(), untold.interval()], [expected.interval()] * 2)
+    assert standard_addition(rng.normal(0.3 + ADDED[aliquot], 0.01), ADDED[aliquot]).dof == 18
+    with pytest.warns(NoiseWarning, match="Two levels"):
+        standard_addition(readings[:8], ADDED[aliquot[:8]])
+    for groups, cause in ((aliquot[:8], "names 2 aliquots"), (np.arange(8) % 4, "same added")):
+        with pytest.raises(ValueError, match=cause):
+            standard_addition(readings[:8], ADDED[aliquot[:8]], groups=groups)
+
+
+def test_exact_data_have_no_limits():
+    with pytest.warns(NoiseWarning, match="exactly on a line"):
+        assert standard_addition(0.3 + ADDED, ADDED).lod == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model", [PLSRegressor(2), fomlearn.CalibratorCV(Ridge(1), cv=10)], ids=["PLS", "ridge"]
+)
+def test_a_shrinking_model_misreads_all_aliquots_alike(spectra, model):
+    rng, inside, widths, errors = np.random.default_rng(0), [], [], []
+    with quietly():
+        for _ in range(40):
+            C = rng.uniform(0, 1, (25, 3))
+            model.fit(rng.normal(C @ spectra.spectra, 0.005), C[:, 0])
+            for background in rng.uniform(0, 1, (4, 2)):
+                amounts = np.column_stack([0.75 * (0.3 + ADDED), np.tile(background, (5, 1))])
+                X = rng.normal(amounts @ spectra.spectra, 0.005)
+                found = standard_addition(X, ADDED, model)
+                inside.append(covers(found, 0.3))
+                widths.append(found.std)
+                errors.append(found.prediction - 0.3)
+    assert np.mean(inside) >= 0.9 and np.median(widths) < 1.25 * np.std(errors)

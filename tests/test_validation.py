@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.linear_model import LinearRegression
 
-from fomlearn import UnivariateCalibrator, plot
+from fomlearn import PLSRegressor, UnivariateCalibrator, datasets, plot
 from fomlearn.exceptions import ModelWarning
 from fomlearn.validation import (
     accuracy_profile,
@@ -200,3 +201,15 @@ def test_bad_input_names_its_cause(design):
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_flagged_samples_are_named_by_their_row():
+    d, day = datasets.make_spectra(40, 4, random_state=0), np.arange(40) % 2
+    X = d.X_test + np.outer([0, 0, 0.3, 0], np.roll(d.spectra[0], 30))
+    with pytest.warns(ModelWarning, match="Row 2 of X is an outlier"):
+        predict_by_series(PLSRegressor(3), d.X_cal, d.y_cal, day, X, [1, 0, 0, 1])
+    signal = np.random.default_rng(0).normal(d.y_cal, 0.01)[:, None]
+    arguments = signal, d.y_cal, day, [[9], [0.5], [0.5]], [1, 0, 0]
+    with pytest.warns(ModelWarning, match="Row 0 of X is extrapolated"):
+        found = predict_by_series(UnivariateCalibrator(), *arguments)
+    assert_allclose(predict_by_series(LinearRegression(), *arguments), found, rtol=0.01)

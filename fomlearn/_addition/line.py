@@ -9,10 +9,7 @@ from fomlearn._figures.limits import check_confidence, noncentrality, satterthwa
 from fomlearn._storage import record
 from fomlearn._typing import Array
 from fomlearn._validation import warn
-from fomlearn.exceptions import ModelWarning
-
-# The level of the package's other tests of a calibration line.
-_CURVATURE_P_VALUE = 0.001
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 
 @dataclass(frozen=True)
@@ -80,6 +77,13 @@ def solver(design: Array, weights: Array) -> Array:
     return np.linalg.pinv(design * root[:, None] / size) * root / size[:, None]
 
 
+def residual_squares(found: Responses, design: Array) -> float:
+    """The weighted sum of squares about a fit to these columns. Rounding error counts as none."""
+    values, weights = found.values, found.weights
+    rss = float(weights @ (values - design @ solver(design, weights) @ values) ** 2)
+    return rss if rss > 1e-24 * (weights @ values**2) else 0.0
+
+
 def extrapolate(found: Responses, design: Array, alpha: float, beta: float) -> StandardAddition:
     """``design`` holds each aliquot's share of sample, and the concentration added to it."""
     values, weights, free = found.values, found.weights, len(design) - 2
@@ -92,15 +96,14 @@ def extrapolate(found: Responses, design: Array, alpha: float, beta: float) -> S
             "dilution allows for the added volume. Change the sign of a signal that the analyte "
             "lowers."
         )
-    rss = weights @ (values - design @ [intercept, slope]) ** 2
-    scatter = rss / free * (solve / weights) @ solve.T
+    scatter = residual_squares(found, design) / free * (solve / weights) @ solve.T
     shift = solve.sum(axis=1)  # what an error common to all responses does to the line
     shared = found.zero_variance * np.outer(shift, shift)
 
     def error(direction: list[float], extra: float = 0.0) -> tuple[float, float]:
         own, inherited = (max(direction @ part @ direction, 0) for part in (scatter, shared))
         terms = [own, inherited + extra]
-        return float(np.sqrt(sum(terms))), float(satterthwaite(terms, [free, found.dof]))
+        return float(np.sqrt(sum(terms))), float(satterthwaite(np.array(terms), [free, found.dof]))
 
     prediction = float(intercept / slope)
     std, dof = error([1 / slope, -prediction / slope])
@@ -133,23 +136,10 @@ def extrapolate(found: Responses, design: Array, alpha: float, beta: float) -> S
             "ends and std means little. Make larger additions, or more of them.",
             ModelWarning,
         )
-    _check_curvature(found, design, rss)
-    return result
-
-
-def _check_curvature(found: Responses, design: Array, rss: float) -> None:
-    """Mandel's test: does a square term fit the aliquots clearly better?"""
-    values, weights, free = found.values, found.weights, len(design) - 3
-    level = design[:, 1] / design[:, 0]
-    if free < 1 or len(np.unique(level)) < 3 or rss <= 1e-20 * (weights @ values**2):
-        return
-    curved = np.column_stack([design, design[:, 1] * level])
-    left = weights @ (values - curved @ solver(curved, weights) @ values) ** 2
-    pvalue = special.fdtrc(1, free, max(rss - left, 0) * free / max(left, 1e-20 * rss))
-    if pvalue < _CURVATURE_P_VALUE:
+    if blank_std <= 1e-10 * np.abs(values).max() / slope:
         warn(
-            f"The additions lie on a curve (p = {pvalue:.1g}), so extending a straight line gives "
-            "a biased result. Dilute the sample or add less, and pass dilution if the additions "
-            "changed the volume.",
-            ModelWarning,
+            "The responses lie exactly on a line, so std and the limits are zero and mean nothing. "
+            "Pass measured signals with all their digits, not rounded or fitted ones.",
+            NoiseWarning,
         )
+    return result

@@ -7,13 +7,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from fomlearn._addition.line import Responses, StandardAddition, extrapolate
+from fomlearn._addition.readings import independent
 from fomlearn._addition.responses import predicted, self_calibrated
 from fomlearn._compose.frames import Table
 from fomlearn._compose.steps import split
-from fomlearn._decisions import error_rates
+from fomlearn._decisions.shared import error_rates
 from fomlearn._estimators.parafac import PARAFACCalibrator
 from fomlearn._typing import Array
-from fomlearn._validation import as_float
+from fomlearn._validation import as_float, as_groups, quietly, reissue
 
 
 def standard_addition(
@@ -25,6 +26,7 @@ def standard_addition(
     analyte: int | str | None = None,
     alpha: float | None = None,
     beta: float | None = None,
+    groups: Any = None,
 ) -> StandardAddition:
     """The concentration in a sample whose matrix changes the sensitivity.
 
@@ -49,6 +51,9 @@ def standard_addition(
         The position or name of the added analyte, if the model has several.
     alpha, beta : float, default=None
         False-positive and false-negative rates. None takes the model's, or 0.05.
+    groups : array-like of shape (n_aliquots,), default=None
+        If some rows of ``X`` are repeated readings of one aliquot, a label for each row that names
+        its aliquot. The readings of an aliquot are averaged, and count once.
 
     Returns
     -------
@@ -73,7 +78,7 @@ def standard_addition(
     """
     signals = Table(X).values
     design, n_modes = _design(len(signals), added, dilution), np.ndim(signals[0])
-    final = split(model)[1]
+    final, groups = split(model)[1], _aliquots(groups, design)
     rates = error_rates(final, alpha, beta)
     if model is not None and _is_fitted(final):
         found = predicted(model, X if n_modes else signals[:, None], design, analyte)
@@ -92,7 +97,28 @@ def standard_addition(
             "of it is the analyte's. Pass a model that was fitted to standards, or one channel at "
             "which only the analyte responds."
         )
-    return extrapolate(found, design, *rates)
+    with quietly() as notes:  # a slope that is refused needs no remarks
+        found, design = independent(found, design, groups)
+    result = extrapolate(found, design, *rates)
+    reissue(notes)
+    return result
+
+
+def _aliquots(groups: Any, design: Array) -> Array | None:
+    groups = as_groups(groups, len(design))
+    if groups is None:
+        return None
+    if len(np.unique(np.column_stack([groups, design]), axis=0)) > groups.max() + 1:
+        raise ValueError(
+            "Rows with one label in groups are readings of one aliquot, so they must have the "
+            "same added and dilution. Give each aliquot a label of its own."
+        )
+    if groups.max() < 2:
+        raise ValueError(
+            f"Too few additions: groups names {groups.max() + 1} aliquots. A line and its error "
+            "need at least 3, however often each is read."
+        )
+    return groups
 
 
 def _is_fitted(final: Any) -> bool:

@@ -5,21 +5,28 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import special
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from fomlearn._addition.line import Responses, solver
+from fomlearn._addition.line import Responses, residual_squares, solver
 from fomlearn._compose.pipeline import figures_of_merit, unwrap
-from fomlearn._decisions import SplitProfile
+from fomlearn._decisions.shared import SplitProfile
+from fomlearn._figures.limits import t_quantile
+from fomlearn._solvers.line import fit_line
 from fomlearn._typing import Array
 from fomlearn._validation import as_float, as_samples, listed, quietly, reissue, warn
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 # The bound in `_check_noise` at which a warning is due. PARAFAC shows about half of that bound.
 _MOST_BIAS = 2.0
+# The level at which a model's error counts as more than the aliquots' noise.
+_MISFIT_LEVEL = 0.05
 
 
-def predicted(model: Any, X: Any, design: Array, analyte: int | str | None) -> Responses:
+def predicted(
+    model: Any, X: Any, design: Array, analyte: int | str | None, external: bool = True
+) -> Responses:
     """The predictions of a fitted model, with the errors that they all inherit from it."""
     figures = figures_of_merit(model, X)
     i = _position(list(vars(figures)["analytes"]), analyte)
@@ -48,13 +55,46 @@ def predicted(model: Any, X: Any, design: Array, analyte: int | str | None) -> R
     gain = (expected[2] - expected[0]) / top
     values = (values - expected[0]) / gain
     own = profile.own_variance(np.maximum(values, 0)[:, None])[:, i]
-    return Responses(
+    found = Responses(
         values,
         own.min() / own if np.all(own > 0) else np.ones(len(own)),
         zero / gain[0] ** 2,
         max(2 * (zero - 2 * middle + end), 0) / (top * gain[0]) ** 2,
         float(np.median(dof[0])),
         bool(outlier.any()),
+    )
+    if not external:
+        return found
+    return _with_misfit(found, design, unwrap(model)[1], i, own.min() / gain[0] ** 2)
+
+
+def _with_misfit(found: Responses, design: Array, final: Any, i: int, own: float) -> Responses:
+    """Allow for the part of a sample's ``own`` error variance that is not noise.
+
+    A model that shrinks, or has too few components, misreads the background. All aliquots have the
+    same background, so what their scatter does not explain of its error is common to them.
+    """
+    free = len(design) - 2
+    noise = residual_squares(found, design) / free
+    explained = special.fdtr(free, min(found.dof, 1e7), noise / own) if own > 0 else 1
+    if np.prod(final._layout.sample_shape) == 1 or not explained < _MISFIT_LEVEL:
+        return found
+    offset, gain, left = 0.0, 1.0, own
+    if final._errors.response is None and final._findings and not final._errors.profiles[i]:
+        # Nothing has yet corrected the pull towards the mean, which is largest at zero.
+        table = final.standards_
+        c, read = (each.reshape(len(each), -1)[:, i] for each in (table.reference, table.held_out))
+        c, read = c[np.isfinite(read)], read[np.isfinite(read)]
+        if len(c) > 2 and np.ptp(c):
+            line = fit_line(c, read, np.ones(len(c)), True)
+            doubt = t_quantile(1 - _MISFIT_LEVEL, line.dof) ** 2 * line.rss / line.dof / line.spread
+            if 0 < line.slope < 1 - np.sqrt(doubt):
+                offset, gain, left = line.intercept, line.slope, min(own, line.rss / line.dof)
+    return replace(
+        found,
+        values=(found.values - offset) / gain,
+        zero_variance=(found.zero_variance * left / own + max(left - noise, 0)) / gain**2,
+        slope_variance=found.slope_variance * left / own / gain**2,
     )
 
 
@@ -76,7 +116,7 @@ def self_calibrated(template: Any, X: Any, design: Array) -> Responses:
     # All aliquots hold the same interferents, and a spare factor in one would absorb its analyte.
     template = _with(template, "n_interferents", int(figures.n_interferents.min()))
     with quietly() as notes:
-        found = predicted(_calibrated(template, X, design), X, design, None)
+        found = predicted(_calibrated(template, X, design), X, design, None, external=False)
     # The scatter about the line replaces the model's estimate of the noise, and every result of
     # a standard addition lies outside its standards.
     reissue([n for n in notes if n[1] is not NoiseWarning and "extrapolated" not in n[0]])

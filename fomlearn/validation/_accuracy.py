@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.steps import fit_with_groups
+from fomlearn._decisions.flags import predict_with_flags, warn_of_flags
 from fomlearn._figures.limits import t_quantile
 from fomlearn._typing import Array
 from fomlearn._validation import listed, quietly, reissue, take
@@ -128,6 +129,8 @@ def predict_by_series(
 ) -> Array:
     """Predict each series from a calibration on its own standards, as in routine use.
 
+    A warning names the rows of ``X`` that their calibration flags as outliers or as extrapolated.
+
     Parameters
     ----------
     model : estimator, pipeline or search
@@ -163,6 +166,9 @@ def predict_by_series(
         rows = np.flatnonzero(standard == position[label])
         with quietly() as notes:
             fitted = fit_with_groups(model, take(X_cal, rows), take(y_cal, rows), None)
-            parts.append(fitted.predict(take(X, np.flatnonzero(sample == i))))
+            parts.append(predict_with_flags(fitted, take(X, np.flatnonzero(sample == i))))
         reissue([(f"Series {label}: {message}", kind) for message, kind in notes])
-    return np.concatenate(parts)[np.argsort(np.argsort(sample, kind="stable"))]
+    order = np.argsort(np.argsort(sample, kind="stable"))
+    found, outlier, extrapolated = (np.concatenate(each)[order] for each in zip(*parts))
+    warn_of_flags(outlier, extrapolated, "X")
+    return found

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from fomlearn._errors.labels import column_names
 from fomlearn._figures.limits import check_confidence
 from fomlearn._typing import Array
 from fomlearn.validation._anova import Nested, variance_factors
@@ -41,6 +42,7 @@ def precision(
         ``repeatability_dof`` and ``repeatability_interval``; the same four for ``intermediate``;
         ``between_series_std`` and ``between_runs_std`` (NaN without ``runs``). Each is a number,
         or one per analyte. Intervals are for the standard deviation, with their ends last.
+        ``analytes`` holds the names of the columns of ``results``, or None if it has none.
 
     Examples
     --------
@@ -69,7 +71,8 @@ def precision(
         found[f"{name}_dof"], found[f"{name}_interval"] = dof, np.sqrt(interval).T
     found["between_series_std"] = np.sqrt(parts[0])
     found["between_runs_std"] = np.sqrt(parts[1]) * (np.nan if runs is None else 1)
-    return Bunch(**{name: v[0] if values.ndim == 1 else v for name, v in found.items()})
+    shaped = {name: v[0] if values.ndim == 1 else v for name, v in found.items()}
+    return Bunch(**shaped, analytes=column_names(results))
 
 
 def analyse(values: Array, series: Any, runs: Any = None, where: str = "") -> Nested:

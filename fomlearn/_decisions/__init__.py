@@ -1,0 +1,1 @@
+"""The decisions and limits that regulators name. `fomlearn.detection` publishes them."""
