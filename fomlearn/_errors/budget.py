@@ -128,13 +128,14 @@ class Budget:
         lod, loq = delta * blank_std / slope, 10 * blank_std / slope
         # The margins above zero need the error at the limit itself.
         if any(self.profiles) or any(self.days):
+            in_blank = self._between_days(0.0)[0] if any(self.days) else 0.0
 
             def std(level: Array) -> Array:
                 pairs = zip(self.profiles, level.T)
                 own = [np.interp(c, p.levels, p.own) if p else 1 + 0 * c for p, c in pairs]
                 rise = self._floor * (np.transpose(own) - 1) / self.n_replicates
                 if any(self.days):
-                    rise = rise + self._between_days(level)[0] - self._between_days(0.0)[0]
+                    rise = rise + self._between_days(level)[0] - in_blank
                 return np.sqrt(np.maximum(blank_std**2 + rise, 0))
 
             lod = _settled(lambda level: (t * blank_std + (delta - t) * std(level)) / slope, lod)
