@@ -67,16 +67,16 @@ def rise(variance: Array) -> float:
     return float(np.sqrt(variance.max()))
 
 
-def _growth_level(evidence: Evidence) -> float:
+def _growth_level(evidence: Evidence, weak: bool = False) -> float:
     """The level at which growth is taken as real.
 
     Missing it does more harm than assuming it, so the level is looser where the test is weak. It is
     looser still for standards spread over decades, where missing it would multiply the LOD.
     """
     dof = max(evidence.dof, FEWEST_DOF)
-    return (
-        min(1.5 / dof, 0.4) if is_wide(evidence.concentration) else np.clip(5 / dof**2, 0.015, 0.1)
-    )
+    if weak or is_wide(evidence.concentration):
+        return min(1.5 / dof, 0.4)
+    return float(np.clip(5 / dof**2, 0.015, 0.1))
 
 
 def diagnose(
@@ -186,7 +186,9 @@ def _with_borrowing(
     # Fisher's rule combines the analytes' tests.
     logs = np.log([max(each.growth_pvalue, 1e-300) for each in tested])
     pvalue = float(special.chdtrc(2 * len(logs), -2 * logs.sum()))
-    if pvalue >= _growth_level(found.evidence):
+    # With the fewest degrees of freedom, no error of pure standards gives a small p-value.
+    weak = found.evidence.dof <= FEWEST_DOF and np.count_nonzero(c) <= len(c) / 2
+    if pvalue >= _growth_level(found.evidence, weak):
         return found
     ratios = [
         (e.evidence.residual / np.maximum(e.evidence.concentration, 1e-300))[_holders(e)]
