@@ -94,6 +94,12 @@ def test_a_new_day_has_the_variance_of_the_days_own_lines():
     assert "allow for a new group" in check(model, "days").message
 
 
+def test_two_days_that_differ_are_too_few():
+    signal = np.random.default_rng(0).normal(C * (1 + 0.1 * DAY), 0.005)[:12, None]
+    with pytest.warns(ModelWarning, match="two cannot show"):
+        UnivariateCalibrator().fit(signal, C[:12], groups=DAY[:12])
+
+
 def test_days_do_not_hide_curvature():
     signal = on_days(np.random.default_rng(0), curve(C, -0.1), DAY)
     with pytest.warns(ModelWarning, match="straight line"):

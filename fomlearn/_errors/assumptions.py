@@ -255,7 +255,13 @@ class Analyte:
             if found.days
             else "follow one line in all groups."
         )
-        return self.verdict("days", found.days_pvalue, False, fine, "")
+        fault = (
+            "differ between their two groups, and two cannot show how far a new one may lie. The "
+            "intervals are very wide, and still miss too often. Measure on four or more days."
+        )
+        two = found.days is not None and len(found.days.lines) == 2
+        failed = two and found.days_pvalue < self.level(_LEVEL)
+        return self.verdict("days", found.days_pvalue, failed, fine, fault)
 
     def _lone(self, found: Diagnosis) -> Check:
         """Whether the line passes through some standard wherever that lies."""

@@ -188,7 +188,7 @@ def _with_borrowing(
     pvalue = float(special.chdtrc(2 * len(logs), -2 * logs.sum()))
     # With the fewest degrees of freedom, no error of pure standards gives a small p-value.
     weak = found.evidence.dof <= FEWEST_DOF and np.count_nonzero(c) <= len(c) / 2
-    if pvalue >= _growth_level(found.evidence, weak):
+    if pvalue >= _growth_level(found.evidence, bool(weak)):
         return found
     ratios = [
         (e.evidence.residual / np.maximum(e.evidence.concentration, 1e-300))[_holders(e)]
