@@ -234,6 +234,10 @@ class PredictionErrors:
         """The errors that complete standards would have had."""
         return self.errors / np.sqrt(self.noise_factor)
 
+    def as_weighted(self) -> Self:
+        """The errors with the variances that the weights of the fit assume."""
+        return self if self.weights is None else replace(self, noise_factor=1 / self.weights)
+
     def weighted(self, weights: Array | None) -> Self:
         """The errors of a fit with these weights per standard, given leverages at a weight of 1."""
         if weights is None:

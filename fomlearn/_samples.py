@@ -48,7 +48,8 @@ class Layout:
 
     def like_y(self, values: Any, axis: int = 0) -> Any:
         """Drop the analyte axis if ``y`` had none."""
-        return np.take(values, 0, axis=axis) if self.y_is_vector else np.asarray(values)
+        values = np.asarray(values)
+        return values.take(0, axis=axis) if self.y_is_vector else values
 
 
 class Settings(Protocol):
@@ -95,7 +96,7 @@ class Intake:
         indexes = [getattr(each, "index", None) for each in (y, X)]
         index = next((i for i in indexes if i is not None and not callable(i)), range(len(Y)))
         found = replace(found, labels=np.fromiter(index, dtype=object), variance=settings.variance)
-        found = replace(found, reference_variance=_per_standard(settings, Y))
+        found = replace(found, reference_variance=_per_standard(settings, found))
         used = weighted_only(found)
         one_level = intercept is False and _are_replicates(used.X, used.Y)
         check.check_design(used.Y, list(analytes), one_level)
@@ -157,9 +158,10 @@ def weighted_only(standards: Standards) -> Standards:
     return standards.take(np.flatnonzero(standards.weights))
 
 
-def _per_standard(settings: Settings, Y: Array) -> Array | None:
+def _per_standard(settings: Settings, standards: Standards) -> Array | None:
     """The variances of a ``reference_std`` that is given for each standard."""
-    variances = reference_variances(settings.reference_std, Y.shape[1])
+    Y = standards.Y
+    variances = reference_variances(settings.reference_std, standards.analytes, standards.labels)
     if len(variances) == 1:
         return None
     if len(variances) != len(Y) or settings.signal_std is None:

@@ -88,6 +88,8 @@ def _numbers_only(table: Any, name: str) -> Iterator[None]:
 
 def as_samples(X: Any, ragged: bool = False) -> Samples:
     """A numeric array, copied only if it must be. Masked cells become NaN."""
+    if type(X) is np.ndarray and X.dtype.kind == "f" and X.ndim > 1 and X.size:
+        return X
     nested = isinstance(X, list | tuple) or (getattr(X, "dtype", 0) == "O" and X.ndim == 1)
     if nested and len(X) and np.ndim(X[0]) > 0:
         items = [_unmask(item) for item in X]

@@ -127,14 +127,11 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         -------
         self
         """
-        return self._fit(X, y, groups, sample_weight)
-
-    def _fit(self, X: Any, y: Any, groups: Any, weights: Any = None) -> Self:
         # A failed refit must not leave a half-new model.
         for stale in ("_errors", "_guard", "weighting_", "channel_weights_"):
             self.__dict__.pop(stale, None)
         with check.quietly() as collected:
-            every = self._intake().standards(X, y, groups, weights, self)
+            every = self._intake().standards(X, y, groups, sample_weight, self)
             validate_data(self, X if check.is_frame(X) else _stub(X), skip_check_array=True)
             self.analytes_ = every.analytes
             self._layout = Layout(every.sample_shape, every.y_is_vector, Columns.of(X))
@@ -264,7 +261,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         """The settings of one call. A ``signal_std`` given here replaces the estimator's."""
         noise = self.signal_std if signal_std is None else signal_std
         rates = self.alpha, self.beta
-        return Request.of(noise, self.reference_std, len(self.analytes_), *rates, n_replicates)
+        return Request.of(noise, self.reference_std, self.analytes_, *rates, n_replicates)
 
     def _test_samples(self, X: Any) -> Any:
         check_is_fitted(self)

@@ -27,7 +27,7 @@ exec(SOURCE, vars(example))
 )
 def test_our_estimators_pass_the_check(name):
     kind = getattr(fomlearn, name)
-    assert kind.__bases__ == (base.BaseCalibrator,)
+    assert kind.__bases__[-1] is base.BaseCalibrator and len(kind.__bases__) <= 2
     check_calibrator(kind())
 
 

@@ -82,6 +82,7 @@ def test_coloured_raw_noise_goes_through_the_steps(data):
     assert_allclose(fomlearn.lod_interval(scaled, signal_std=0.005), plain.lod_interval_)
 
 
+@pytest.mark.filterwarnings("ignore:.*the LOQ is infinite")
 def test_nonlinear_steps_need_signals_for_the_interval(data):
     pipe = make_pipeline(StandardNormalVariate(), PLSRegressor(3)).fit(data.X_cal + 1, data.y_cal)
     with pytest.raises(ValueError, match="raw signals as X"):

@@ -135,6 +135,7 @@ def test_characteristic_curves_span_the_samples_limits(model):
         assert_allclose(np.interp([0, limit], *drawn(ax, label)), [0.05, 0.95], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*the LOQ is infinite")
 def test_characteristic_curve_follows_growing_noise():
     c = np.repeat([0.0, 1, 2, 5, 10], 8)
     signal = c + np.random.default_rng(0).normal(0, np.hypot(0.1, 0.2 * c))

@@ -313,3 +313,25 @@ def test_rates_under_laboratory_conditions(name):
 def test_pure_standards(name):
     found = laboratory.observe(name, 6, "pure standards, 5% proportional", 80)
     assert np.all(found["coverage"] >= 0.9) and found["false positives"] <= 0.08
+
+
+@quiet
+def test_reference_std_is_matched_by_name():
+    y = pd.DataFrame(DATA.Y_cal[:, :2], columns=["Cu", "Zn"]).rename(index="std{}".format)
+
+    def std(reference_std, y=y):
+        model = PLSRegressor(3, signal_std=0.005, reference_std=reference_std)
+        return model.fit(DATA.X_cal, y).figures_of_merit(DATA.X_test).std
+
+    assert_allclose(std(pd.Series({"Zn": 0.01, "Cu": 0.001})), std([0.001, 0.01]))
+    each = 0.001 + y * [0.002, 0.02]
+    assert_allclose(std(each.iloc[::-1, ::-1]), std(each.to_numpy()))
+    assert_allclose(std(each.Zn[::-1], y.Zn), std(each.Zn.to_numpy(), y.Zn))
+    with pytest.raises(ValueError, match="names Pb, Cu, but the analytes are Cu, Zn"):
+        std(pd.Series({"Pb": 0.01, "Cu": 0.001}))
+
+
+def test_limits_from_residuals_that_do_not_exist():
+    model = fomlearn.CalibratorCV(PLSRegression(3, scale=False), cv=5).fit(DATA.X_cal, DATA.y_cal)
+    with pytest.warns(NoiseWarning, match="no signal residual"):
+        assert np.isnan(fomlearn.lod_interval(model, signal_std="residuals")).all()

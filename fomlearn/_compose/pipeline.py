@@ -217,6 +217,12 @@ def _request(
 ) -> tuple[Request, Array | None]:
     """The settings of a call, and if it states a raw noise, a typical sample's raw gradient."""
     request, raw = final._request(signal_std, n_replicates), None
+    if isinstance(signal_std, str) and np.isnan(final._errors.blank_limits(request)[1]).any():
+        warn(
+            "This model's standards leave no signal residual to estimate the noise from, so the "
+            "limits may be NaN. Use signal_std=None, or state the noise.",
+            NoiseWarning,
+        )
     if signal_std is None or request.stated is None:
         return request, None
     if steps:

@@ -332,6 +332,7 @@ def stated_noise(
     """``raw`` is a typical sample's gradient, if the noise describes the signal before steps."""
     assert request.stated is not None
     signal, dof = propagate(request.stated, model.blanks.gradient if raw is None else raw)
+    signal = signal * model.noise_inflation
     expected, seen = signal[0, i] + request.reference_variance[i], model.observed.variance[i]
     ratio = seen / expected if expected else np.inf
     below = special.fdtr(model.observed.dof[i], min(dof[0, i], 1e7), min(ratio, 1e30))

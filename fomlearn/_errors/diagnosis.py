@@ -156,7 +156,7 @@ def _growing(found: Diagnosis, standards: Standards) -> Diagnosis:
     _, dof, profile = found.growth.profile(line, found.borrowed)
     if standards.variance != "growing" and rise(relative / evidence.cost) < LEAST_RISE:
         return found
-    if evidence.held_out:
+    if evidence.held_out and standards.analyte_weights is None:
         # The model ignores these variances, so its low standards inherit errors from the high ones.
         rest = np.maximum(evidence.leverage - evidence.weights * line.leverage(c), 1e-12)
         relative = relative + rest * np.average(relative, weights=rest)

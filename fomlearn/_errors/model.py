@@ -12,7 +12,7 @@ from fomlearn._errors.curve import ReadOffLines, pull, steepnesses
 from fomlearn._errors.days import Days
 from fomlearn._errors.diagnosis import Diagnosis
 from fomlearn._errors.growth import Profile, deviance
-from fomlearn._errors.held_out import Scatter
+from fomlearn._errors.held_out import Scatter, effective_variance
 from fomlearn._errors.labels import by_name
 from fomlearn._errors.noise import NoiseEstimate, as_noise, propagate, squared_norm
 from fomlearn._errors.response import Response, overall_line
@@ -48,7 +48,7 @@ class Request:
         cls,
         signal_std: Any,
         reference_std: Any,
-        analytes: int | Array,
+        analytes: Array,
         alpha: float,
         beta: float,
         n_readings: int,
@@ -70,15 +70,12 @@ class Request:
         return self.stated is None and not self.from_residuals
 
 
-def reference_variances(
-    reference_std: Any, analytes: int | Array, samples: Array | None = None
-) -> Array:
+def reference_variances(reference_std: Any, analytes: Array, samples: Array | None = None) -> Array:
     """A column per analyte, with one row or with a row per standard.
 
-    ``analytes`` holds their names or their number, and ``samples`` the standards' labels.
+    ``analytes`` holds their names, and ``samples`` the standards' labels.
     """
-    names = list(range(analytes) if isinstance(analytes, int) else analytes)
-    std, k = by_name(reference_std, names, samples, "reference_std"), len(names)
+    std, k = by_name(reference_std, list(analytes), samples, "reference_std"), len(analytes)
     if std.ndim == 1 and len(std) != k == 1:
         std = std[:, None]
     valid = std.dtype.kind in "iuf" and std.ndim <= 2 and std.shape[-1:] in ((), (1,), (k,))
@@ -137,8 +134,8 @@ class ErrorModel:
                 floor, dof, profiles[i] = diagnosis.growth.profile(lines[i], diagnosis.borrowed)
                 evidence = diagnosis.growth.evidence
                 if evidence.held_out:  # the design only approximates a model not linear in y
-                    plain = deviance(evidence, evidence.cost[None])[0][0] / evidence.spare
-                    floor *= observed.variance[i] / plain
+                    plain = deviance(evidence, 1 / evidence.weights[None])[0][0] / evidence.spare
+                    floor *= effective_variance(each.as_weighted(), groups)[0] / plain
             elif diagnosis.days:
                 plain = replace(diagnosis, variance=diagnosis.evidence.cost)
                 floor, dof = plain.scale, diagnosis.evidence.dof

@@ -1,6 +1,7 @@
 """The bias of a model that shrinks or bends its predictions, from its held-out errors."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -47,8 +48,8 @@ class Response:
         for found, y, usual, profile, by_day in zip(errors, Y.T, blank_std, profiles, days):
             c, line = y[found.rows], overall_line(found, y)
             if profile is not None and not _is_curved(found.ladder):
-                # The profile already describes the blank, and the line's own error near zero.
-                columns.append((0.0, 1.0, 0.0, 1.0, 1.0, np.inf))
+                # The profile already describes the scatter of a blank.
+                columns.append((*_shrinkage(found, y, profile) * 2, 1.0, np.inf))
                 continue
             if by_day is not None and not _is_curved(found.ladder):
                 # The days' own lines say more about a blank than the lowest standards do.
@@ -89,7 +90,22 @@ class Response:
 def overall_line(found: PredictionErrors, y: Array) -> Line:
     """The line of the errors against the concentration, freed of the effect of holding out."""
     own = found.errors / np.sqrt(1 + found.leverage)
-    return _line(y[found.rows], own)
+    return _line(y[found.rows], own, found.weights)
+
+
+def _shrinkage(found: PredictionErrors, y: Array, profile: Profile) -> tuple[float, float]:
+    """The offset and slope of the predictions where the noise grows, if they clearly shrink.
+
+    Errors of the high standards tilt any line, and the profile allows for that. So the slope must
+    show both in the model's own weighting and in that by the noise.
+    """
+    by_noise = replace(found, weights=1 / profile.at(y[found.rows])[0])
+    lines = overall_line(found, y), overall_line(by_noise, y)
+    for line in lines:
+        dof = max(line.dof, 1)
+        if line.slope > -t_quantile(0.99, dof) * np.sqrt(line.rss / dof / line.spread):
+            return 0.0, 1.0
+    return lines[1].intercept, 1 + lines[1].slope
 
 
 def ladder(
@@ -138,8 +154,8 @@ def _effective_slope(rise: Array, levels: Array, std: float, dof: float) -> floa
     )
 
 
-def _line(c: Array, values: Array) -> Line:
-    return fit_line(c, values, np.ones(len(c)), bool(np.ptp(c)))
+def _line(c: Array, values: Array, weights: Array | None = None) -> Line:
+    return fit_line(c, values, np.ones(len(c)) if weights is None else weights, bool(np.ptp(c)))
 
 
 def _lowest(c: Array, share: float) -> Array:

@@ -1,6 +1,6 @@
 """The classical calibration line."""
 
-from typing import Any, Self
+from typing import Any
 
 from fomlearn._estimators._docs import estimator
 from fomlearn._models.line import fit_line_model
@@ -70,22 +70,3 @@ class UnivariateCalibrator(BaseCalibrator):
         if isinstance(self.degree, bool) or self.degree not in (1, 2):
             raise ValueError(f"degree must be 1 for a line or 2 for a curve; got {self.degree!r}.")
         return fit_line_model(standards, int(self.degree))
-
-    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Calibrate on standards.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_signals)
-        y : array-like of shape (n_samples,) or (n_samples, n_analytes)
-        groups : array-like of shape (n_samples,), default=None
-            Labels of repeated readings of one standard. Errors that they share count once.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Proportional to each standard's reciprocal noise variance; replaces ``variance``. A
-            test sample's variance is interpolated between the standards', and held beyond them.
-
-        Returns
-        -------
-        self
-        """
-        return self._fit(X, y, groups, sample_weight)

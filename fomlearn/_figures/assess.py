@@ -63,7 +63,11 @@ def figures(
             "extrapolated": (low < errors.bounds[0]) | (high > errors.bounds[1]),
             "ambiguity": linear.ambiguity,
         }
-    return {name: np.broadcast_to(v, linear.prediction.shape) for name, v in values.items()}
+    shape = linear.prediction.shape
+    return {
+        name: np.asarray(v) if np.shape(v) == shape else np.broadcast_to(v, shape)
+        for name, v in values.items()
+    }
 
 
 def blank_limits(errors: ErrorModel, request: Request) -> tuple[Array, Array, Array]:

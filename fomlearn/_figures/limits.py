@@ -1,5 +1,7 @@
 """The statistics of detection: noncentral t factors and degrees of freedom."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -38,6 +40,8 @@ def check_confidence(confidence: float) -> None:
 def t_quantile(probability: float, dof: ArrayLike) -> Array:
     """Student's quantile, for any dof up to infinity."""
     dof = np.asarray(dof, dtype=float)
+    if dof.size == 1 and dof.item() < _NORMAL_DOF:
+        return np.asarray(special.stdtrit(dof, probability))
     values, where = np.unique(dof, return_inverse=True)
     student = special.stdtrit(np.minimum(values, _NORMAL_DOF), probability)
     quantile = np.where(values >= _NORMAL_DOF, special.ndtri(probability), student)
@@ -70,6 +74,17 @@ def noncentrality(alpha: float = 0.05, beta: float = 0.05, dof: ArrayLike = np.i
     dof = np.asarray(dof, dtype=float)
     if np.any(dof <= 0):
         raise ValueError(f"dof must be positive; got {dof.min():g}.")
+    if dof.size and dof.min() == dof.max():
+        return np.full(dof.shape, _one_noncentrality(alpha, beta, float(dof.min())))[()]
+    return _noncentralities(alpha, beta, dof)
+
+
+@lru_cache(256)
+def _one_noncentrality(alpha: float, beta: float, dof: float) -> float:
+    return float(_noncentralities(alpha, beta, np.array(dof)))
+
+
+def _noncentralities(alpha: float, beta: float, dof: Array) -> Array:
     values, where = np.unique(dof, return_inverse=True)
     critical, target = t_quantile(1 - alpha, values), special.ndtri(beta)
     spread = np.sqrt(1 + critical**2 / (2 * values))

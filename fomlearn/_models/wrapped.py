@@ -120,7 +120,9 @@ def _wrap(fitted: Any, standards: Standards, columns: Columns | None) -> tuple[W
 def _fitted(estimator: Any, standards: Standards, columns: Columns | None) -> Any:
     y = standards.Y[:, 0] if standards.Y.shape[1] == 1 else standards.Y
     with unchecked():
-        return fit_with_groups(estimator, framed(standards.X, columns), y, standards.groups)
+        return fit_with_groups(
+            estimator, framed(standards.X, columns), y, standards.groups, standards.weights
+        )
 
 
 def _predict_fold(
@@ -185,15 +187,18 @@ def fit_frozen(standards: Standards, frozen: Any, columns: Columns | None) -> Ca
     """Correct the slope and bias of a model that was fitted elsewhere."""
     model, found = _wrap(frozen, standards, columns)
     _warn_if_seen(frozen, standards, columns, found)
-    ones = np.ones(len(found))
-    lines = [fit_line(c, reading, ones, True) for c, reading in zip(standards.Y.T, found.T)]
+    weights = (
+        np.ones(found.shape) if standards.analyte_weights is None else standards.analyte_weights
+    )
+    readings = list(zip(standards.Y.T, found.T, weights.T))
+    lines = [fit_line(*each, True) for each in readings]
     for name, line in zip(standards.analytes, lines):
         if not line.slope > 0:
             raise ValueError(
                 f"The frozen model's predictions of analyte '{name}' do not rise with the "
                 "concentration in these samples, so no correction can mend it. Calibrate anew."
             )
-    errors = [line_errors(*each, ones, 2) for each in zip(lines, standards.Y.T, found.T)]
+    errors = [line_errors(line, *each, 2) for line, each in zip(lines, readings)]
     model = replace(model, error=np.sqrt([line.rss / line.dof for line in lines]))
     domain = None if model.resolves else Domain.of(standards)
     if domain is not None:

@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from fomlearn._compose.pipeline import unwrap
+from fomlearn._errors.labels import by_name
 from fomlearn._errors.noise import as_noise
 from fomlearn._version import __version__
 from fomlearn.report._html import Block, Table, Text, note, number
@@ -65,10 +66,11 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
     if np.any(final.variance_grows_):
         sentences.append("The noise grows with concentration, so the limits use that near zero.")
     sentences += _weighting(final)
-    if np.any(final.reference_std):
+    reference_std = by_name(final.reference_std, list(final.analytes_), None, "reference_std")
+    if np.any(reference_std):
         sentences.append(
             "The standards' concentrations are uncertain by a standard deviation of "
-            f"{', '.join(map(number, np.ravel(final.reference_std)))}."
+            f"{', '.join(map(number, np.ravel(reference_std)))}."
         )
     else:
         sentences.append("No separate uncertainty was stated for the standards' concentrations.")
