@@ -29,7 +29,12 @@ from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
 from fomlearn._storage import restore
 from fomlearn._typing import Array
 from fomlearn._weighting.choice import fit_weighted
-from fomlearn._weighting.standards import weights_in_use, with_given_variances, with_given_weights
+from fomlearn._weighting.standards import (
+    WeightedFit,
+    as_reviewed,
+    with_given_variances,
+    with_given_weights,
+)
 from fomlearn._weighting.whitening import Whitening
 
 __all__ = [
@@ -186,11 +191,11 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     ) -> None:
         """Check a calibration, and publish what follows from it."""
         request, like_y = self._request(), standards.like_y
-        review = checks.review(found, standards, request, refit)
+        review = checks.review(found, as_reviewed(found, standards), request, refit)
         errors, used = review.errors, slice(None) if every.weights is None else every.weights > 0
         self._findings = review.table._shaped_like(every, used), review.checks
         self._without_suspects = review.without_suspects
-        self._standard_weights = weights_in_use(found, standards)
+        self._weighted_fit = WeightedFit.of(found, standards)
         self.sensitivity_ = like_y(assess.sensitivity(errors.blanks.gradient)[0])
         self.h0_min_, self.h0_max_ = map(like_y, np.asarray(errors.blanks.blank_leverage))
         self.variance_grows_ = like_y([each is not None for each in errors.profiles])
@@ -200,8 +205,10 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
 
     def _adopt(self, every: Standards, errors: list[PredictionErrors], blank: Array) -> None:
         """Replace the estimator's own errors by those of the whole pipeline that it ends."""
-        standards = replace(weighted_only(every), analyte_weights=self._standard_weights)
-        errors = [each.weighted(standards.weights_of(i)) for i, each in enumerate(errors)]
+        standards = weighted_only(every)
+        if self._weighted_fit is not None:
+            standards = replace(standards, analyte_weights=self._weighted_fit.weights)
+            errors = self._weighted_fit.applied_to(errors)
         found, limits = with_pipeline_errors(self._model, self._errors, errors, blank)
         void = {each.message for each in self.checks_}
         with check.quietly() as collected:

@@ -327,8 +327,9 @@ def _medians(found: _Limits, outlier: Array) -> _Limits:
 def _final(model: Any, kinds: Any, limit: str) -> tuple[list[Any], Any]:
     steps, final = vetted(model)
     if not isinstance(final._model, kinds):
+        weighted = " with weighted channels" * ("channels" in getattr(final, "weighting_", ()))
         raise TypeError(
-            f"{limit} does not apply to {type(final).__name__}. "
+            f"{limit} does not apply to {type(final).__name__}{weighted}. "
             "fomlearn.detection.limits_table lists the limits that do."
         )
     return steps, final

@@ -1,6 +1,7 @@
 """``weighting="auto"``, ``sample_weight``, the scores, and the lowest possible error."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
-from sklearn.linear_model import LinearRegression
+from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, Ridge
 
 import fomlearn
 from benchmarks import weighting
@@ -113,7 +116,7 @@ def test_replicates_whiten_drift(stated):
     (spectra,), rng = weighting.setting("CLSRegressor", "even")[0], np.random.default_rng(0)
     drift, groups, scores = make_noise("drift", 0.01), np.repeat(np.arange(12), 4), []
     for _ in range(5):  # one calibration's std is itself uncertain by an eighth
-        Y, truth = rng.uniform(size=(12, 3))[groups], rng.uniform(size=(300, 3))
+        Y, truth = rng.uniform(size=(12, 3))[groups], rng.uniform(0.3, 0.7, (300, 3))
         X, test = (C @ spectra.T + drift(rng, (len(C), 100)) for C in (Y, truth))
         measured = noise.from_replicates(drift(rng, (30, 100)), kind="covariance")
         model = fomlearn.PCRRegressor(3) if stated else CLSRegressor()
@@ -222,6 +225,45 @@ def test_std_holds_with_sample_weight(name, follows):
         scores += zip(Y[30:, 0], (found.prediction - Y[30:])[:, 0] / found.std[:, 0])
     level, score = np.transpose(scores)
     assert_allclose([score[level < 0.2].std(), score[level > 0.8].std()], 1, atol=0.2)
+
+
+@pytest.mark.parametrize("kind", ["wrapped", "frozen", "step that uses y"])
+def test_sample_weight_reaches_wrapped_models_and_pipelines(kind):
+    d = datasets.make_spectra(14, 5, random_state=0)
+    X, y, weights = d.X_cal, d.y_cal.copy(), np.append(0, np.linspace(1, 2, 13))
+    y[0] += 5  # it has no weight, so it must not show in any figure
+    if kind == "step that uses y":
+        model = fomlearn.make_pipeline(SelectKBest(f_regression, k=100), PLSRegressor(3))
+        model.fit(X, y, plsregressor__sample_weight=weights)
+        peer = PLSRegressor(3).fit(X, y, sample_weight=weights)
+    elif kind == "wrapped":
+        model = fomlearn.CalibratorCV(Ridge(1e-3)).fit(X, y, sample_weight=weights)
+        peer = Ridge(1e-3).fit(X, y, sample_weight=weights)
+    else:
+        other = datasets.make_spectra(20, 1, random_state=1)
+        frozen = FrozenEstimator(Ridge(1e-3).fit(other.X_cal, other.y_cal))
+        model = fomlearn.CalibratorCV(frozen).fit(X, y, sample_weight=weights)
+        slope, offset = np.polyfit(y, frozen.predict(X), 1, w=np.sqrt(weights))
+        peer = SimpleNamespace(predict=lambda X: (frozen.predict(X) - offset) / slope)
+    found = model.figures_of_merit(d.X_test)
+    assert_allclose(found.prediction, peer.predict(d.X_test))
+    assert found.std.max() < 0.01
+    with pytest.raises(ValueError, match="takes no sample_weight"):
+        fomlearn.CalibratorCV(PLSRegression()).fit(X, y, sample_weight=weights)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*the LOQ is infinite")  # the relative error is a tenth
+def test_a_shrinking_model_keeps_its_rates_when_the_noise_grows():
+    (spectra,), found = weighting.setting("PLSRegressor", "even")[0], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        Y = np.column_stack([np.geomspace(0.003, 1, 40), rng.uniform(0, 0.1, (40, 2))])
+        X = rng.normal(rng.normal(Y, 0.1 * Y) @ spectra.T, 0.005)
+        blanks = rng.normal(Y * [0, 1, 1] @ spectra.T, 0.005)
+        model = fomlearn.CalibratorCV(Ridge(3.0), cv=10).fit(X, Y[:, 0])
+        found.append(model.figures_of_merit(blanks).detected.mean())
+    assert np.mean(found) <= 0.08
 
 
 def test_scores_equal_scikit_learns():

@@ -101,9 +101,9 @@ def _shrinkage(found: PredictionErrors, y: Array, profile: Profile) -> tuple[flo
     """
     by_noise = replace(found, weights=1 / profile.at(y[found.rows])[0])
     lines = overall_line(found, y), overall_line(by_noise, y)
-    for line in lines:
+    for line, confidence in zip(lines, (0.9, 0.99)):
         dof = max(line.dof, 1)
-        if line.slope > -t_quantile(0.99, dof) * np.sqrt(line.rss / dof / line.spread):
+        if line.slope > -t_quantile(confidence, dof) * np.sqrt(line.rss / dof / line.spread):
             return 0.0, 1.0
     return lines[1].intercept, 1 + lines[1].slope
 

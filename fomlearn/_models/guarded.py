@@ -149,9 +149,7 @@ class Guarded(Model):
 
 def level_lines(standards: Standards) -> list[Line]:
     """Per analyte, a line through the standards' concentrations. Only its leverage matters."""
-    Y, given = standards.Y, standards.analyte_weights
-    weights = np.ones(Y.shape) if given is None else given
-    return [fit_line(c, c, own, standards.intercept) for c, own in zip(Y.T, weights.T)]
+    return [fit_line(c, c, np.ones(len(c)), standards.intercept) for c in standards.Y.T]
 
 
 def with_line_leverage(linear: Linearization, lines: list[Line]) -> Linearization:
@@ -173,7 +171,7 @@ def _levered(
     predict_fold: PredictFold, standards: Standards, train: Array, test: Array
 ) -> tuple[Linearization, Array | None]:
     found, climbed = predict_fold(train, test)
-    return with_line_leverage(found, level_lines(standards.take(train))), climbed
+    return with_line_leverage(found, level_lines(replace(standards, Y=standards.Y[train]))), climbed
 
 
 def predict_own_fold(
@@ -200,7 +198,6 @@ def completed(
     errors, blank = cross_validate(
         partial(_levered, predict_fold, standards), standards, cv, n_jobs
     )
-    errors = [each.weighted(standards.weights_of(i)) for i, each in enumerate(errors)]
     if domain is not None:
         errors = [replace(each, residual_std=domain.held_out[each.rows]) for each in errors]
     lowest = np.array([line.leverage(0.0) for line in lines])

@@ -1,6 +1,7 @@
 """Weights for the standards: those that the user gives, and those that growing errors call for."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy.optimize import nnls
@@ -8,6 +9,7 @@ from scipy.optimize import nnls
 from fomlearn._errors.diagnosis import diagnose
 from fomlearn._errors.growth import Profile
 from fomlearn._records import Calibration, PredictionErrors, Standards
+from fomlearn._storage import record
 from fomlearn._typing import Array
 
 
@@ -20,10 +22,21 @@ def with_given_weights(standards: Standards) -> Standards:
     return replace(standards, analyte_weights=np.outer(weights, blank))
 
 
+def as_reviewed(found: Calibration, standards: Standards) -> Standards:
+    """The standards as the error model is to see them.
+
+    Nothing says how well a wrapped or added model uses ``sample_weight``. Its errors therefore
+    speak for themselves, as if there were no weights.
+    """
+    if any(each is None or each.weights is not None for each in found.errors):
+        return standards
+    return replace(standards, weights=None, analyte_weights=None)
+
+
 def with_given_variances(found: Calibration, standards: Standards) -> Calibration:
     """Tell the error model that ``sample_weight`` states the standards' relative variances."""
     weights = standards.analyte_weights
-    if standards.weights is None or weights is None or len(found.profiles):
+    if weights is None or as_reviewed(found, standards).weights is None or len(found.profiles):
         return found
 
     def stated(errors: PredictionErrors | None, own: Array) -> PredictionErrors | None:
@@ -67,13 +80,26 @@ def _smooth(c: Array, variances: Array) -> Array:
     return fitted if flat > curved * len(c) ** (2 / len(c)) else mean
 
 
-def weights_in_use(found: Calibration, standards: Standards) -> Array | None:
-    """The weights that each analyte was fitted with, or None if all were 1."""
-    weights = np.ones(standards.Y.shape)
-    for i, each in enumerate(found.errors):
-        if each is not None and each.weights is not None:
-            weights[each.rows, i] = each.weights
-    return None if np.all(weights == 1) else weights
+@record
+class WeightedFit:
+    """What a pipeline must know of its weighted last step to judge its own held-out errors."""
+
+    weights: Array
+    designs: list[Array | None]
+
+    @classmethod
+    def of(cls, found: Calibration, standards: Standards) -> Self | None:
+        """None if every standard had a weight of 1."""
+        weights = np.ones(standards.Y.shape)
+        for i, each in enumerate(found.errors):
+            if each is not None and each.weights is not None:
+                weights[each.rows, i] = each.weights
+        designs = [each.design if each else None for each in found.errors]
+        return None if np.all(weights == 1) else cls(weights, designs)
+
+    def applied_to(self, errors: list[PredictionErrors]) -> list[PredictionErrors]:
+        columns = zip(errors, self.designs, self.weights.T)
+        return [replace(each, design=design).weighted(own) for each, design, own in columns]
 
 
 def growth_weights(found: Calibration, standards: Standards) -> Array | None:
