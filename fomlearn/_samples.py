@@ -13,6 +13,7 @@ from fomlearn._records import Standards
 from fomlearn._resources import check_memory
 from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
+from fomlearn.exceptions import ModelWarning
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ class Intake:
         check.check_design(used.Y, list(analytes), one_level)
         if not any(np.nanmax(np.abs(sample)) for sample in samples):
             raise ValueError("X is zero in every standard: there is no signal to calibrate.")
+        if self.takes.min_modes > 1 and not self.takes.ragged:
+            _warn_of_filled_cells(np.asarray(used.X))
         return found
 
     def _folded(self, X: Samples) -> Samples:
@@ -156,6 +159,28 @@ def weighted_only(standards: Standards) -> Standards:
     if standards.weights is None or standards.weights.all():
         return standards
     return standards.take(np.flatnonzero(standards.weights))
+
+
+def _warn_of_filled_cells(X: Array) -> None:
+    """Find a region that software has set to zero, cutting across the bands of the compounds.
+
+    A real signal fades out in at least one mode, even if it is a line in the others.
+    """
+    edge = np.all(X == 0, axis=0)
+    if len(X) < 2 or not edge.any():
+        return
+    size = np.nan_to_num(np.fmax.reduce(np.abs(X)))
+    strong = np.pad(size > 0.02 * size.max(), 1)
+    inner = (slice(1, -1),) * edge.ndim
+    beside = [(np.roll(strong, 1, m) | np.roll(strong, -1, m))[inner] for m in range(edge.ndim)]
+    if np.sum(edge & (np.sum(beside, axis=0) >= 2)) >= 3:
+        check.warn(
+            f"{edge.sum()} cells are exactly zero in every standard, right beside cells with a "
+            "strong signal. If software has filled them in, as it often does for scatter, the "
+            "model takes them for measurements, and results can be far off. Mark them as missing "
+            "in standards and samples alike: np.where(X == 0, np.nan, X).",
+            ModelWarning,
+        )
 
 
 def _per_standard(settings: Settings, standards: Standards) -> Array | None:

@@ -137,6 +137,10 @@ def lowest_error(
     >>> lowest_error(spectrum, 0.5), lowest_error(spectrum, [0.05, 0.5]).round(3)
     (array([0.1]), array([0.017]))
     """
+    if isinstance(expected, np.ndarray) and expected.ndim < 3:
+        raise ValueError(
+            "expected is a list with a matrix per mode. For spectra in rows, pass [spectra.T]."
+        )
     noise, white = as_noise(signal_std), multilinear_sensitivity(expected, unexpected)
     if noise is None:
         raise ValueError("signal_std must state the noise: a number, an array or a NoiseEstimate.")

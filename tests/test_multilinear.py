@@ -1,6 +1,7 @@
 """PARAFAC, U-PLS and N-PLS against formulas, noise addition, tensorly and measured data."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ from fomlearn import NPLS, UPLSRBL, PARAFACCalibrator, PLSRegressor, datasets, m
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.preprocessing import ScatterMask
 from fomlearn.sensitivity import multilinear_sensitivity
-from tests.cases import MULTILINEAR, cosine, kronecker_sensitivity, scatter_band
+from tests.cases import MULTILINEAR, case, cosine, kronecker_sensitivity, scatter_band
 
 SHAPES = [(14, 12), (8, 7, 7), (6, 5, 6, 5)]
 kinds = pytest.mark.parametrize("kind", [getattr(fomlearn, name) for name in MULTILINEAR])
@@ -340,3 +341,15 @@ def test_three_standards_keep_a_background_that_they_share(name):
     background = np.random.default_rng(0).uniform(0, 0.1, (20, 16))
     model = getattr(fomlearn, name)().fit(d.X_cal + background, d.y_cal)
     assert_allclose(model.predict(d.X_test + background), d.y_test, atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["PARAFACCalibrator", "UPLSRBL"])
+def test_scatter_that_was_filled_with_zeros_is_pointed_out(name):
+    c = case(name)
+    with pytest.warns(UserWarning) as caught:
+        c.model.fit(np.where(scatter_band(c.X.shape), 0, c.X), c.y)
+    assert any("exactly zero in every standard" in str(each.message) for each in caught)
+    # A threshold and channels without signal leave zeros too, but those are true.
+    X = np.where(c.X > 0.008, c.X, 0) * (np.arange(16) % 3 > 0)
+    with warnings.catch_warnings(action="ignore"):
+        assert not [each for each in c.model.fit(X, c.y).warnings_ if "exactly zero" in each]

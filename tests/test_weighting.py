@@ -266,6 +266,33 @@ def test_a_shrinking_model_keeps_its_rates_when_the_noise_grows():
     assert np.mean(found) <= 0.08
 
 
+def test_weights_that_ignore_the_floor_do_not_lower_the_limits_below_the_noise():
+    ((spectra,), std), detected = weighting.setting("PLSRegressor", "even"), []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        Y = np.column_stack([np.geomspace(0.01, 1, 15), rng.uniform(size=(15, 2))])
+        X = rng.normal(rng.normal(Y, 0.03 * Y) @ spectra.T, std)
+        model = PLSRegressor().fit(X, Y[:, 0], sample_weight=Y[:, 0] ** -2)
+        detected.append(model.figures_of_merit(rng.normal(Y * [0, 1, 1] @ spectra.T, std)).detected)
+    assert 0.02 <= np.mean(detected) <= 0.08
+
+
+def test_weights_without_a_floor_leave_a_lines_blanks_extrapolated():
+    c, rng = np.geomspace(0.01, 1, 12), np.random.default_rng(0)
+    X, line = rng.normal(c, 0.03 * c)[:, None], fomlearn.UnivariateCalibrator()
+    with pytest.warns(UserWarning, match="extrapolated"):
+        found = line.fit(X, c, sample_weight=c**-2).figures_of_merit([[0.001], [0.009]])
+    assert found.extrapolated.tolist() == [True, False] and not line.warnings_
+    line.fit(X, c, sample_weight=1 / (0.0004 + c**2))
+    assert not line.figures_of_merit([[0.001]]).extrapolated.any()
+
+
+def test_clipped_signals_are_not_weighted():
+    X, Y, *_ = uneven("PLSRegressor")
+    assert PLSRegressor(weighting="auto").fit(X, Y[:, 0]).weighting_ == ["channels"]
+    assert not PLSRegressor(weighting="auto").fit(np.maximum(X, 0), Y[:, 0]).weighting_
+
+
 def test_scores_equal_scikit_learns():
     d = datasets.make_spectra(20, 5, random_state=0)
     for ours, peer in (

@@ -150,6 +150,7 @@ def warn_extrapolated(extrapolated: Array) -> None:
         warn(
             f"The result of sample {listed(np.flatnonzero(extrapolated.any(axis=1)))} is "
             "extrapolated: it lies well outside the standards' range, where nothing has checked "
-            "the model. Below that range, so are the limits. Dilute the sample, or add standards.",
+            "the model. If it lies above, dilute the sample. If it lies below, add standards near "
+            "zero, since the limits are then extrapolated too.",
             ModelWarning,
         )

@@ -11,6 +11,7 @@ from fomlearn._errors.budget import Budget
 from fomlearn._errors.curve import ReadOffLines, pull, steepnesses
 from fomlearn._errors.days import Days
 from fomlearn._errors.diagnosis import Diagnosis
+from fomlearn._errors.floor import least_variance, raised, shows_no_floor
 from fomlearn._errors.growth import Profile, deviance
 from fomlearn._errors.held_out import Scatter, effective_variance
 from fomlearn._errors.labels import by_name
@@ -146,6 +147,7 @@ class ErrorModel:
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
         bounds = np.transpose([_bounds(c, standards.intercept) for c in Y.T])
         model = cls(observed, resolved, found.blanks, *noise, bounds, lines, profiles)
+        model = model._above_white_noise(errors, standards)
         if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
             model = replace(model, lines=found.model.lines)
         days = [each.days if each else None for each in diagnoses]
@@ -156,6 +158,26 @@ class ErrorModel:
             pairs = zip(standards.reference_variance.T, Y.T, lines)
             model = replace(model, reference_profiles=[_inherited(*each) for each in pairs])
         return model._with_response(found, standards) if found.may_be_biased else model
+
+    def _above_white_noise(
+        self, errors: list[PredictionErrors | None], standards: Standards
+    ) -> Self:
+        profiles, bounds = list(self.profiles), self.bounds.copy()
+        for i, (found, c, profile) in enumerate(zip(errors, standards.Y.T, self.profiles)):
+            variance = self.observed.variance[i]
+            if found is None or profile is None or not variance > 0:
+                continue
+            given = standards.weights
+            if given is not None and not self.white_variance[i] and shows_no_floor(c, given):
+                bounds[0, i] = max(bounds[0, i], c.min() / 2)
+            # Given weights are tested on all standards, but for a blank only the lowest counts.
+            dof = self.observed.dof[i] if given is None else 1.0
+            factor = least_variance(found, c, self.white_variance[i], variance, dof) / variance
+            if factor > 1:
+                profiles[i] = raised(profile, factor, found, c, self.lines[i])
+                for scatter in (self.observed, self.resolved):
+                    scatter.variance[i] *= factor
+        return replace(self, profiles=profiles, bounds=bounds)
 
     def _with_response(self, found: Calibration, standards: Standards) -> Self:
         budget = Budget(np.zeros(1), 0.5, 0.5, self.observed.variance, self.observed.dof)

@@ -96,16 +96,15 @@ def overall_line(found: PredictionErrors, y: Array) -> Line:
 def _shrinkage(found: PredictionErrors, y: Array, profile: Profile) -> tuple[float, float]:
     """The offset and slope of the predictions where the noise grows, if they clearly shrink.
 
-    Errors of the high standards tilt any line, and the profile allows for that. So the slope must
-    show both in the model's own weighting and in that by the noise.
+    The model's own weighting shows whether they do. The errors of the high standards tilt that
+    line too much to read a blank off it, so the figures come from a line weighted by the noise.
     """
-    by_noise = replace(found, weights=1 / profile.at(y[found.rows])[0])
-    lines = overall_line(found, y), overall_line(by_noise, y)
-    for line, confidence in zip(lines, (0.9, 0.99)):
-        dof = max(line.dof, 1)
-        if line.slope > -t_quantile(confidence, dof) * np.sqrt(line.rss / dof / line.spread):
-            return 0.0, 1.0
-    return lines[1].intercept, 1 + lines[1].slope
+    line = overall_line(found, y)
+    dof = max(line.dof, 1)
+    if line.slope > -t_quantile(0.9, dof) * np.sqrt(line.rss / dof / line.spread):
+        return 0.0, 1.0
+    line = overall_line(replace(found, weights=1 / profile.at(y[found.rows])[0]), y)
+    return line.intercept, 1 + line.slope
 
 
 def ladder(

@@ -26,10 +26,16 @@ def from_residuals(standards: Standards) -> Whitening | None:
     flat = np.reshape(standards.X, (n, -1))
     seen = ~np.isnan(flat)
     # A cell that never changes was set to a constant, or saturated. It shows no noise.
-    live = np.fmax.reduce(flat) > np.fmin.reduce(flat)
+    lowest = np.fmin.reduce(flat)
+    live = np.fmax.reduce(flat) > lowest
+    # Cells that are clipped at zero look quiet just where they stop following the concentration.
+    clipped = live & (lowest == 0) & (np.sum(flat == 0, axis=0) > 1)
+    if min(n - 1, live.sum()) <= 3 or (clipped.any() and not np.all(flat[seen] % 1 == 0)):
+        return None
+    live &= ~clipped  # in whole counts, a zero is true but says little about the noise
     seen, filled = seen[:, live], subspace.complete(flat[:, live], n // 2)
     centred, found = filled - filled.mean(axis=0), None
-    for _ in range(_ROUNDS if min(n - 1, live.sum()) > 3 else 0):
+    for _ in range(_ROUNDS):
         scale = 1.0 if found is None else found.scale.ravel()[live]
         scaled = centred * scale
         values, axes = tensor.principal_axes(scaled.T, min(n - 1, live.sum()) // 2)

@@ -83,6 +83,8 @@ def find_days(columns: list[Column], names: list[str], lookup: Lookup) -> Array 
     if column is None:
         return None
     days = [_TIME_OF_DAY.sub("", _text(item)) for item in column.items]
+    first: dict[str, str] = {}  # 1/2/2026 is the same day as 01/02/2026
+    days = [first.setdefault(re.sub(r"(?<!\d)0+(?=\d)", "", day), day) for day in days]
     lacking = [name for name, day, row in zip(names, days, lookup.found) if row and not day]
     if lacking:
         raise ValueError(f"{column.label!r} is empty for {quoted(lacking)}. Fill it in every row.")

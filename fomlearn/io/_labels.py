@@ -16,12 +16,12 @@ _MEANINGS = {
     "group": r"(replicate )?group|solution|preparation|prep|replicate of",
     "replicate": r"(rep|replicate|repeat|repetition|reading|inj|injection)( no| number)?",
     "day": r"(\w+ )?day|series|((analysis|run|measurement|injection) )?date|date time",
-    "dilution": r"(sample )?dil(ution|n)?( ?(factor|fac))?|df|verdünnung(sfaktor)?",
+    "dilution": r"(sample )?dil(ution|n)?( ?(factor|fac))?|df|multiplier|verdünnung(sfaktor)?",
     "unit": r"(.+ )?units?",
     "bookkeeping": r"no|nr|num|number|index|idx|row|line|unnamed 0|seq|sequence|(run )?order|run"
     r"|(vial|tube|cup|rack|tray|plate|well|batch|lot|cuvette|flask)( no| number| id| position)?"
     r"|pos|position|location|(cal |calibration )?level|(\w+ )?(volume|vol)|(sample )?weight"
-    r"|sample (mass|amount)|multiplier|path ?length|temp|temperature|operator|analyst"
+    r"|sample (mass|amount)|path ?length|temp|temperature|operator|analyst"
     r"|comments?|remarks?|notes?|\w+ date|timestamp|step"
     r"|(.+ )?(sd|rsd|std ?dev|uncertainty)|lod|loq",
     "concentration": r"(.+ )?(conc|concn|concentrations?|konzentration)( .+)?|conc\d+|amount"

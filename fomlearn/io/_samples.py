@@ -223,10 +223,13 @@ def _roles(
                 raise censored_error(found, names, bounds & (np.arange(len(names)) == i)[:, None])
             if not (given[i] | bounds[i]).all():
                 empty = [x for x, known in zip(found.labels, given[i] | bounds[i]) if not known]
+                filled = [x for x in found.labels if x not in empty]
                 raise ValueError(
-                    f"{name!r} has no concentration of {quoted(empty)}. Write 0 if this standard "
-                    "lacks the analyte. If it is no standard, give it the role validation or "
-                    "unknown in a column labelled 'role'."
+                    f"{name!r} has no concentration of {quoted(empty)}"
+                    + f", though it has one of {quoted(filled)}" * bool(filled)
+                    + ". Write 0 if this standard lacks the analyte. If it is no "
+                    "standard, give it the role validation or unknown in a column labelled 'role'. "
+                    "If a column is no analyte, name those that are with analytes=."
                 )
             diluted = dilution[i] != 1 and found.values[i].any()
             if diluted and role:

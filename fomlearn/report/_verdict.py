@@ -114,7 +114,9 @@ def _bias(r: Bunch) -> Iterator[Check]:
         distance = np.abs(r.prediction - r.reference)[rows] / r.std[rows]
         pvalues = np.minimum(2 * special.stdtr(r.dof[rows], -distance) * rows.size, 1)
         far = listed([r.names[i] for i in rows[pvalues < 1 - r.confidence]])
-        fault = f"The result for {r.analyte} misses its reference by more than chance in {far}."
+        fault = (
+            f"In sample {far}, the result for {r.analyte} misses its reference by more than chance."
+        )
         yield check(_SINGLE, pvalues.min(), fault)
 
 

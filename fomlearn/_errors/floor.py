@@ -1,0 +1,61 @@
+"""A blank is no quieter than the noise that the signal's residuals show.
+
+Where the variance changes with the concentration, that of a blank rests on the few lowest
+standards, or on the user's weights. Either can put it far too low.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from fomlearn._errors.curve import pull
+from fomlearn._errors.growth import Profile
+from fomlearn._records import PredictionErrors
+from fomlearn._solvers.line import Curve, Line
+from fomlearn._typing import Array
+
+
+def least_variance(
+    found: PredictionErrors, c: Array, white: float, floor: float, dof: float
+) -> float:
+    """The white noise of the lowest standards, as far as a floor with this dof leaves room for it.
+
+    Uneven noise can make the residuals overstate what reaches a prediction, so a floor that is
+    well known is raised only a little.
+    """
+    squares = np.square(found.residual_std) * np.ones(len(found.rows))
+    lowest = squares[c[found.rows] <= np.quantile(c[found.rows], 0.25)]
+    share = min(np.median(lowest) / squares.mean(), 1) if squares.mean() > 0 else 1.0
+    return float(min(white * share, floor * dof / special.chdtri(dof, 0.95)))
+
+
+def raised(
+    profile: Profile, factor: float, found: PredictionErrors, c: Array, line: Line | Curve
+) -> Profile:
+    """The profile if no variance is below ``factor`` times the blank's, relative to that."""
+    levels, c = np.union1d(profile.levels, c), c[found.rows]
+    own, dof, along, background = profile.at(levels)
+    weights = np.ones(len(c)) if found.weights is None else found.weights
+    added = np.maximum(factor - profile.at(c)[0], 0)
+    pulls = (weights[:, None] * pull(line, c, levels)) ** 2
+    along = along + added @ pulls / np.maximum(line.leverage(levels), 1e-300)
+    hat = found.leverage / (1 + found.leverage) if found.held_out else found.leverage
+    rest = np.maximum(hat - weights * line.leverage(c), 1e-12)
+    background = background + added @ (weights * rest) / rest.sum()
+    columns = np.maximum(own, factor) / factor, dof, along / factor, background / factor
+    return replace(
+        profile, levels=levels, **dict(zip(("own", "dof", "line", "background"), columns))
+    )
+
+
+def shows_no_floor(c: Array, weights: Array) -> bool:
+    """Whether the variance still falls in step with the concentration at the lowest standards.
+
+    Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank.
+    """
+    levels, level = np.unique(c, return_inverse=True)
+    if len(levels) < 2 or levels[0] <= 0:
+        return False
+    lowest, second = (np.bincount(level, 1 / weights) / np.bincount(level))[:2]
+    return bool(second / lowest > 0.999 * levels[1] / levels[0])
