@@ -224,12 +224,11 @@ def _roles(
             if not (given[i] | bounds[i]).all():
                 empty = [x for x, known in zip(found.labels, given[i] | bounds[i]) if not known]
                 filled = [x for x in found.labels if x not in empty]
+                other = f" If {quoted(filled)} is no analyte, name the analytes with analytes=."
                 raise ValueError(
-                    f"{name!r} has no concentration of {quoted(empty)}"
-                    + f", though it has one of {quoted(filled)}" * bool(filled)
-                    + ". Write 0 if this standard lacks the analyte. If it is no "
-                    "standard, give it the role validation or unknown in a column labelled 'role'. "
-                    "If a column is no analyte, name those that are with analytes=."
+                    f"{name!r} has no concentration of {quoted(empty)}. Write 0 if this standard "
+                    "lacks the analyte. If it is no standard, give it the role validation or "
+                    f"unknown in a column labelled 'role'.{other * bool(filled)}"
                 )
             diluted = dilution[i] != 1 and found.values[i].any()
             if diluted and role:
