@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import signal
+from scipy.interpolate import CubicSpline
 
 import fomlearn
 from benchmarks.common import load, make_noise, publish
@@ -25,7 +26,9 @@ def noise(kind, rng, shape):
     return make_noise("white" if kind == "white" else "AR(1)", STD)(rng, shape)
 
 
-def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **options):
+def simulated_rates(
+    name, n_interferents, kind, n_calibrations, n_draws=10, weighting=None, **options
+):
     """False positives, false negatives at each blank's own LOD, coverage and the share flagged.
 
     Every calibration has new standards, baselines, shifts and test runs.
@@ -42,7 +45,8 @@ def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **op
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             X = d.X_cal_true + noise(kind, rng, d.X_cal.shape)
-            figures = getattr(fomlearn, name)().fit(X, d.y_cal).figures_of_merit
+            model = getattr(fomlearn, name)(weighting=weighting).fit(X, d.y_cal)
+            figures = model.figures_of_merit
             blank = figures(blanks + noise(kind, rng, blanks.shape))
             at_lod = figures(blanks + (unit.T * blank.lod).T + noise(kind, rng, blanks.shape))
             full = figures(d.X_test_true + noise(kind, rng, blanks.shape))
@@ -54,7 +58,38 @@ def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **op
     return (*(hit[~flag].mean() for hit, flag in zip(hits, flags)), flags.mean())
 
 
-def measured_results(data, step, together):
+def least_variances(elution, spectra, std):
+    """The Cramér-Rao bound on each concentration in one run, from the true profiles.
+
+    ``elution`` is (time, compound). Every compound's amount and retention time are unknown. The
+    bound on an amount does not depend on the amounts, since they only scale the columns of the
+    Jacobian that belong to the times.
+    """
+    time = np.arange(len(elution))
+    in_time = np.hstack([elution, CubicSpline(time, elution)(time, 1)])
+    information = (in_time.T @ in_time) * np.tile(spectra.T @ spectra, (2, 2)) / std**2
+    return np.diag(np.linalg.inv(information))[: elution.shape[1]]
+
+
+def shifting_peaks(n_calibrations=20, **options):
+    """MCR-ALS's error over the Cramér-Rao bound, with ``weighting`` None and "auto".
+
+    There are 30 standards of two analytes whose peaks overlap and shift against each other. The
+    bound takes the spectra and the peak's shape as known, so it leaves out the cost of calibrating.
+    """
+    options, squares = {"shape": (100, 60), "shift": 0.03, **options}, []
+    for seed in range(n_calibrations):
+        d = datasets.make_chromatograms(n_cal=30, n_test=30, random_state=seed, **options)
+        bound = [least_variances(run, d.spectra[0], d.signal_std) for run in d.elution_test]
+        for weighting in (None, "auto"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                found = MCRALSCalibrator(weighting=weighting).fit(d.X_cal, d.Y_cal)
+                squares.append(np.mean((found.predict(d.X_test) - d.Y_test) ** 2 / bound))
+    return tuple(np.sqrt(np.reshape(squares, (-1, 2)).mean(axis=0)).tolist())
+
+
+def measured_results(data, step, together, weighting=None):
     """Per analyte the error in percent; then coverage, the share flagged, and the seconds taken."""
     X, Y = data["X"][:, ::step], data["Y"]
     mixtures, standards = data["kind"] == "mixture", np.flatnonzero(data["kind"] == "standard")
@@ -63,7 +98,9 @@ def measured_results(data, step, together):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = [
-            MCRALSCalibrator().fit(X[rows], Y[rows][:, j]).figures_of_merit(X[mixtures])
+            MCRALSCalibrator(weighting=weighting)
+            .fit(X[rows], Y[rows][:, j])
+            .figures_of_merit(X[mixtures])
             for rows, j in fits
         ]
     seconds, truth = time.perf_counter() - start, data["Y_estimated"][mixtures]

@@ -42,6 +42,9 @@ class MCRALSCalibrator(BaseCalibrator):
     {run attributes}
     windows_ : ndarray of shape (2,) or (n_analytes, 2)
         The start and stop of each analyte's window. Analytes that elute together share one.
+    fits_peak_shape_ : bool or ndarray of shape (n_analytes,)
+        Whether each analyte is quantified by a fit of the standards' peak shape, and not by a
+        sum. That takes ``weighting="auto"``, and held-out standards that show a gain.
 
     Examples
     --------

@@ -4,11 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from fomlearn._interferents import peaks, thresholds
+from fomlearn._interferents import peak_fit, peaks, thresholds
 from fomlearn._interferents.peaks import Mixed, Split, StandardPeak
 from fomlearn._interferents.runs import Run, Separation, TrilinearRun, selective_dual
 from fomlearn._solvers.runs import baseline
 from fomlearn._typing import Array
+
+
+def _measured(peak: StandardPeak, mixed: Mixed) -> Split:
+    return peak_fit.refined(peak, mixed, peaks.split(peak, mixed))
 
 
 class PeakRun(Run):
@@ -63,6 +67,8 @@ class PeakRun(Run):
             colour=colour * [part.slow for part in parts],
             baselines=np.transpose([part.baseline for part in parts]),
             located=np.array([part.located for part in parts]),
+            noise=np.array([part.noise for part in parts]),
+            shape_pvalues=np.array([part.shape_pvalue for part in parts]),
         )
 
     def _compound(self, j: int, D: Array, axes: Array, noise: float) -> tuple[Split, Array]:
@@ -76,10 +82,11 @@ class PeakRun(Run):
         n_summed = np.diff(peak.usual)[0] if peak.local else len(D)
         costly = part.weights @ part.weights > thresholds.COSTLY_OVERLAP**2 * n_summed
         if not axes.size or (part.distinct and not costly):
+            part = peak_fit.refined(peak, mixed, part)
             return part, dual - axes @ part.mixture
         direct = selective_dual(self.spectra, j, axes, mixed.others, noise)
         if direct is not None:
-            alone = peaks.split(peak, self._mixed(D, D @ direct, direct, axes[:, :0], noise))
+            alone = _measured(peak, self._mixed(D, D @ direct, direct, axes[:, :0], noise))
             mixture = np.linalg.lstsq(mixed.others, mixed.profile - D @ direct)[0]
             return replace(alone, mixture=mixture), direct
         if not part.located:
@@ -88,6 +95,7 @@ class PeakRun(Run):
                 # Nothing shows beside the neighbour, and at most this much can hide under it.
                 part = peaks.split(peak, mixed, elsewhere=True)
                 part = replace(part, misfit=part.misfit + (most / 2) ** 2)
+        part = peak_fit.refined(peak, mixed, part)
         return part, dual - axes @ part.mixture
 
     def _most_area(self, j: int, D: Array, noise: float) -> float:
@@ -113,7 +121,7 @@ class TrilinearPeakRun(PeakRun, TrilinearRun):
         line = baseline.trend(np.arange(len(D)), self.shapes[0].n_terms)
         weighted, profiles, duals = self._unmix(baseline.beside(D, line), axes, noise)
         parts = [
-            peaks.split(peak, self._mixed(D, profile, dual, axes[:, :0], noise))
+            _measured(peak, self._mixed(D, profile, dual, axes[:, :0], noise))
             for peak, profile, dual in zip(self.shapes, profiles.T, duals)
         ]
         found = self._with_parts(weighted(np.array([p.weights for p in parts])), parts, duals)

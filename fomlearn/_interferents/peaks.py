@@ -22,6 +22,16 @@ _SHIFT_TOL = 1e-4
 
 
 @record
+class PeakFit:
+    """What it takes to fit a `StandardPeak`, instead of summing it."""
+
+    #: The peak at all positions within its reach, a column each.
+    places: Array
+    #: The sum over the standards. It says how well they have fixed the shape.
+    squared_areas: float
+
+
+@record
 class StandardPeak:
     """One compound's peak in the standards. Times count from the start of its window."""
 
@@ -35,6 +45,7 @@ class StandardPeak:
     n_terms: int
     #: The height of the lowest standard. Doubts far below it widen an interval, and flag nothing.
     least: float
+    fit: PeakFit | None = None
 
     @classmethod
     def of(
@@ -51,8 +62,7 @@ class StandardPeak:
         # The range of n runs misses a new one 2 times in n + 1, so it is widened by two gaps.
         margin = max(2 * np.ptp(shifts) / max(len(shifts) - 1, 1), NEAR_COPY * width)
         lowest, highest = shifts.min() - margin, shifts.max() + margin
-        shifts = np.linspace(lowest, highest, 3 + int(8 * (highest - lowest) / width))
-        places = np.transpose([peak_shape.moved(shape, len(shape), s)[:, 0] for s in shifts])
+        shifts, places = peak_shape.placed(shape, lowest, highest, width)
         return cls(shape, places, shifts, width, n_terms, float(least))
 
     @property
@@ -67,6 +77,11 @@ class StandardPeak:
     @property
     def usual(self) -> tuple[int, int]:
         return self.feet(self.shifts[0], self.shifts[-1])
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The shifts between which a weak peak is measured without being located."""
+        return self.shifts[0] - self.width / 2, self.shifts[-1] + self.width / 2
 
 
 def clear_runs(profiles: list[Array], noise: float) -> Array:
@@ -123,6 +138,11 @@ class Split:
     distinct: bool = True
     #: The factor on the area's variance from the noise's memory.
     slow: float = 1.0
+    #: Where the peak was found, and the regression that a fit of its shape can start from.
+    shift: float = 0.0
+    regression: "Regression | None" = None
+    #: Of the hypothesis that the peak has the standards' shape. NaN if that was not tested.
+    shape_pvalue: float = np.nan
 
 
 def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
@@ -139,18 +159,19 @@ def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:
     if away:
         columns, shift = None, 0.0
     own = peak.usual if columns is None else peak.feet(shift, shift)
-    regression = _Regression.around(own, peak, mixed, free)
+    regression = Regression.around(own, peak, mixed, free)
     if columns is not None:
         found = regression.solve(columns)
         longer = _with_tails(found.profile, own, mixed)
         if longer != own:
-            found = _Regression.around(longer, peak, mixed, free).solve(columns)
-        found = replace(found, located=True)
+            regression = Regression.around(longer, peak, mixed, free)
+            found = regression.solve(columns)
+        found = replace(found, located=True, shift=shift, regression=regression)
     elif elsewhere:
         apart = beside(places, np.linalg.qr(np.column_stack([free, mixed.others]))[0])
         found = regression.solve(places[:, [np.linalg.norm(apart, axis=0).argmax()]])
     else:
-        found = regression.solve_anywhere(places)
+        found = replace(regression.solve_anywhere(places), regression=regression)
     unseen = _unseen_share(peak, shift, mixed.measured)
     # A clear area without a peak, or a negative one, comes from signal that is not understood.
     both, weights = np.append(1, -found.mixture), found.weights
@@ -194,9 +215,7 @@ def _find(peak: StandardPeak, mixed: Mixed, free: Array) -> tuple[Array | None, 
     left = beside(beside(profile, basis), np.linalg.qr(at_best)[0])
     slow = mixed.in_time(peak.shape)
     noise = slow * max(robust_variance(left), mixed.noise[0, 0])
-    usual = (shifts >= peak.shifts[0] - peak.width / 2) & (
-        shifts <= peak.shifts[-1] + peak.width / 2
-    )
+    usual = (shifts >= peak.reach[0]) & (shifts <= peak.reach[1])
     tops = usual & (gain == ndimage.maximum_filter1d(gain, 3))
     # A peak in its usual place is the analyte's, even if a larger one lies beside it.
     if np.max(gain * tops) > max(SEEN * noise, NEAR_COPY**2 * gain[best]):
@@ -241,7 +260,7 @@ def _unseen_share(peak: StandardPeak, shift: float, measured: Array) -> float:
 
 
 @dataclass(frozen=True)
-class _Regression:
+class Regression:
     """The mixed profile on the peak's columns, the ``free`` ones and the interferents' profiles."""
 
     mixed: Mixed
@@ -255,7 +274,7 @@ class _Regression:
     @classmethod
     def around(
         cls, feet: tuple[int, int], peak: StandardPeak, mixed: Mixed, free: Array
-    ) -> "_Regression":
+    ) -> "Regression":
         """The area is summed over these feet and the standards', and the fit takes flanks too."""
         time, flank = np.arange(len(mixed.profile)), thresholds.FLANK_WIDTHS * peak.width
         start, stop = min(feet[0], peak.usual[0]), max(feet[1], peak.usual[1])

@@ -36,6 +36,9 @@ class Separation:
     baselines: Array | float = 0.0  # (time, n_known)
     #: Whether each peak is strong enough to show where it is.
     located: Array | bool = True
+    #: The variance of each area from noise, and `Split.shape_pvalue`.
+    noise: Array | float = np.nan
+    shape_pvalues: Array | float = np.nan
 
 
 def bridge(measured: Array) -> tuple[Array, Array, Array]:

@@ -16,6 +16,7 @@ from fomlearn._interferents.windows import Stretch
 from fomlearn._models import decomposition
 from fomlearn._models.decomposition import Decomposer
 from fomlearn._models.multiway import new_search
+from fomlearn._models.run_shapes import with_best_shapes
 from fomlearn._models.run_windows import choose_windows
 from fomlearn._models.runs import RunModel, check_length, unfolded
 from fomlearn._models.stacked_runs import Stack, cross_talk
@@ -31,6 +32,7 @@ from fomlearn.exceptions import AmbiguityWarning
 
 class Options(decomposition.Options, Protocol):
     windows: Any
+    weighting: str | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def fit_runs(
     cuts = [_cut(steps, *each, n_background) for each in choose_windows(steps, options.windows)]
     parts, n_components = [], k
     for cut in _with_counts(cuts, wanted):
-        part = _fit_window(cut, decompose, measured, ambiguity_rules)
+        part = _fit_window(cut, decompose, measured, ambiguity_rules, options.weighting == "auto")
         extra = n_components + np.arange(part.areas.shape[1] - len(cut.analytes))
         window = replace(part.window, components=np.append(cut.analytes, extra))
         parts.append(replace(part, window=window))
@@ -90,6 +92,7 @@ def fit_runs(
         np.concatenate([part.spent for part in parts])[analytes],
     )
     windows, gradient, bounds = [], np.zeros((k, *shape)), np.empty((k, 2), dtype=int)
+    fits_shape = np.empty(k, dtype=bool)
     for window in (part.window for part in parts):
         own = window.analytes
         model = replace(
@@ -101,9 +104,12 @@ def fit_runs(
         windows.append(replace(window, model=model))
         gradient[own] = window.in_run(model.gradient, shape[0], 1)
         bounds[own] = window.times.indices(lengths.max())[:2]
+        fits_shape[own] = [peak.fit is not None for peak in model.shapes[: len(own)]]
     usual = max((window.model.usual for window in windows), key=lambda each: each.variance)
     whole = WholeRunModel(search, usual, lines.validated, gradient, measured, windows)
-    attributes = _attributes(steps, cuts, parts, order) | {"windows_": standards.like_y(bounds)}
+    attributes = _attributes(steps, cuts, parts, order)
+    attributes["windows_"] = standards.like_y(bounds)
+    attributes["fits_peak_shape_"] = standards.like_y(fits_shape)
     return steps.calibration(whole, lines, attributes)
 
 
@@ -182,6 +188,7 @@ def _fit_window(
     decompose: Callable[[Stack, int], cp.Decomposition],
     measured: Array,
     ambiguity_rules: tuple[bool, bool] | None,
+    fit_shapes: bool,
 ) -> _Fitted:
     stack, steps, k = cut.stack, cut.stack.steps, len(cut.analytes)
     found = steps.without_dead(decompose(stack, stack.count_components()))
@@ -207,17 +214,16 @@ def _fit_window(
     profiles = [profile @ mixing.T for profile in profiles]
     shape = (length, *stack.D.shape[1:])
     lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
+    alone = [
+        [
+            peak_shape.without_others(each[:, j], cut.peak_times if j < k else None)
+            for each in profiles
+        ]
+        for j in range(len(noise))
+    ]
     shapes = [
-        StandardPeak.of(
-            [
-                peak_shape.without_others(each[:, j], cut.peak_times if j < k else None)
-                for each in profiles
-            ],
-            variance,
-            stack.n_terms,
-            lowest[j],
-        )
-        for j, variance in enumerate(noise)
+        StandardPeak.of(own, variance, stack.n_terms, share)
+        for own, variance, share in zip(alone, noise, lowest)
     ]
     model = RunModel(
         *(new_search(steps.options, shape, runs=True), usual, False, np.empty(k), measured, []),
@@ -236,17 +242,18 @@ def _fit_window(
 
     # From here on the standards are test runs, so that `predict` gives them their own scores.
     size = length if cut.times.stop is None else cut.times.stop - cut.times.start
-    blank = replace(model, search=replace(model.search, wanted=0)).separate(
-        np.zeros((size, *shape[1:]))
-    )[0]
+    zeros = np.zeros((size, *shape[1:]))
+    runs = [run if cut.times.stop is None else _padded(run, size) for run in cut.runs]
+    if fit_shapes:
+        standards = replace(steps.standards, X=runs)
+        model = with_best_shapes(model, standards, alone[:k], noise, zeros, steps.intercept)
+    blank = model.separate_blank(zeros)
     model = replace(model, gradient=np.array(blank.gradient[:k]).reshape(k, size, *shape[1:]))
     doubt = stack.in_doubt(factors[0])
     window = Window(model, cut.times, np.arange(k), np.asarray(blank.colour)[:k], doubt)
     scores, cost, spread = [], [], []
-    for run in cut.runs:
-        lacking = 0 if cut.times.stop is None else size - len(run)
-        padding = [(0, lacking)] + [(0, 0)] * (run.ndim - 1)
-        read, residuals = model.separate(np.pad(run, padding, constant_values=np.nan))
+    for run in runs:
+        read, residuals = model.separate(run)
         scores.append(read.areas)
         cost.append(squared_norm(read.gradient[None, :k])[0] * np.asarray(read.colour)[:k])
         spread.append(np.sqrt(residuals.rss[0] / residuals.dof[0]))
@@ -254,6 +261,11 @@ def _fit_window(
     _warn_of_doubt(steps.standards.analytes[doubt])
     spent = np.count_nonzero(mixing[:k], axis=1) - 1
     return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent)
+
+
+def _padded(run: Array, length: int) -> Array:
+    padding = [(0, length - len(run))] + [(0, 0)] * (run.ndim - 1)
+    return np.pad(run, padding, constant_values=np.nan)
 
 
 def _warn_of_doubt(names: Array) -> None:

@@ -124,6 +124,10 @@ class RunModel(MultiwayModel):
             found.interferents = [each[:, shares > NEAR_COPY] for each in found.interferents]
         return found, run.residuals(count)
 
+    def separate_blank(self, blank: Array) -> Separation:
+        """A run of zeros gives the weights for a complete run without analyte or interferents."""
+        return replace(self, search=replace(self.search, wanted=0)).separate(blank)[0]
+
     def group(self, row: int, sample: Array, found: Separation, residuals: Residuals) -> Resolved:
         k, shape = len(self.lines), sample.shape
         gradient = found.gradient[:k] / self.slope[:, None, None]

@@ -18,6 +18,12 @@ def moved(shape: Array, length: int, shift: float, stretch: float = 1.0) -> Arra
     return np.column_stack([value, slope, slope * offset])
 
 
+def placed(shape: Array, lowest: float, highest: float, width: float) -> tuple[Array, Array]:
+    """Shifts between these two, at most an eighth of a width apart, and the peak at each."""
+    shifts = np.linspace(lowest, highest, 3 + int(8 * (highest - lowest) / width))
+    return shifts, np.transpose([moved(shape, len(shape), shift)[:, 0] for shift in shifts])
+
+
 def gains(
     shape: Array, profile: Array, others: Array, noise: Array | float = 0.0
 ) -> tuple[Array, Array]:
