@@ -74,6 +74,8 @@ def test_noise_addition_confirms_sensitivity(name, count, gaps):
     )
 
 
+# Without noise the residual has no floor, so it never stops falling.
+@pytest.mark.filterwarnings("ignore:The decomposition did not converge")
 def test_sensitivity_and_selectivity_equal_the_published_formula():
     d = make_chromatograms((60, 30), spectra="broad", shift=0.03, noise=0, random_state=0)
     model, S = MCRALSCalibrator(signal_std=1e-6).fit(d.X_cal, d.Y_cal), d.spectra[0]
@@ -159,6 +161,43 @@ def test_aldehydes(measured, analyte, n_background):
     model = MCRALSCalibrator(1 + n_background, n_background=n_background, fit_intercept=False)
     model.fit(X[standards[analyte]], Y[standards[analyte], analyte])
     assert_allclose(model.predict(X[mixtures]), Y[mixtures, analyte], rtol=0.12)
+
+
+def test_aldehydes_calibrated_together(measured):
+    X, Y, standards, mixtures = aldehydes(measured("hplc_aldehydes"))
+    rows, truth = np.concatenate(standards), Y[mixtures, :3]
+    model = MCRALSCalibrator().fit(X[rows], Y[rows, :3])
+    found = model.figures_of_merit(X[mixtures])
+    # Two thirds of these standards are zeros for each analyte, and must not set its error.
+    assert model.variance_grows_.all() and not found.outlier.any()
+    # The reference values are themselves good to about 5%.
+    margin = np.hypot(found.interval()[1] - found.prediction, 0.05 * truth)
+    assert np.all(np.mean(np.abs(found.prediction - truth) < margin, axis=0) >= 7 / 8)
+    assert np.all(found.std < 0.04 * truth)
+
+
+@pytest.mark.filterwarnings("error")
+def test_parafac2_fits_runs_without_noise_quietly():
+    d = make_chromatograms((60, 30), n_components=1, noise=0, random_state=0)
+    model = PARAFAC2Calibrator(signal_std=1e-6).fit(d.X_cal, d.y_cal)
+    assert_allclose(model.predict(d.X_test), d.y_test, atol=1e-6)
+
+
+@runs
+def test_a_drift_that_shows_in_some_standards_is_taken_off_every_run(name):
+    c, rng = case(name, n_test=20, n_components=2), np.random.default_rng(0)
+    X, test = (
+        (each.T + rng.normal(0, 0.8 * c.data.signal_std, len(each))).T for each in (c.X, c.test)
+    )
+    found = c.model.fit(X, c.y).figures_of_merit(test)
+    assert np.all(np.abs(found.prediction - c.truth) < 5 * found.std)
+    assert_allclose(c.model.predict(c.test), found.prediction, atol=found.std.min() / 4)
+
+
+def test_a_given_number_of_interferents_is_not_forced_on_the_standards():
+    c = case("AugmentedPARAFACCalibrator", n_interferents=1, noise=5e-4, n_test=1)
+    expected = c.model.fit(c.X, c.y).scores_
+    assert_allclose(c.model.set_params(n_interferents=1).fit(c.X, c.y).scores_, expected)
 
 
 def test_parafac2_warns_when_peaks_shift_against_each_other():

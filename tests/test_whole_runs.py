@@ -51,6 +51,9 @@ def assert_right(found, truth, widest=0.01):
 
 @runs
 @pytest.mark.parametrize("count", [0, 1])
+@pytest.mark.filterwarnings(
+    "ignore:The result of sample.*is extrapolated"
+)  # analyte 1 starts at 0.4
 def test_whole_runs_with_defaults(name, count):
     model, d = simulated(name, n_interferents=count)
     found = model.fit(d.X_cal, d.Y_cal).figures_of_merit(d.X_test)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
 
@@ -26,7 +27,7 @@ from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
 from fomlearn._solvers.runs import baseline, peak_shape
 from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._validation import quietly, reissue, warn
 from fomlearn.exceptions import AmbiguityWarning
 
 
@@ -56,6 +57,8 @@ class _Fitted:
     cost: Array
     spread: Array
     spent: Array
+    #: In how many standards a baseline was taken off an analyte's peak.
+    n_baselines: int
 
 
 def fit_runs(
@@ -74,13 +77,18 @@ def fit_runs(
     check_length(int(lengths.min()), wanted or fewest, int(lengths.argmin()))
     measured = np.any([~np.isnan(run).all(axis=0) for run in standards.X], axis=0)
 
-    cuts = [_cut(steps, *each, n_background) for each in choose_windows(steps, options.windows)]
-    parts, n_components = [], k
-    for cut in _with_counts(cuts, wanted):
-        part = _fit_window(cut, decompose, measured, ambiguity_rules, options.weighting == "auto")
+    fit_shapes = options.weighting == "auto"
+    cuts, parts = _fit_windows(
+        choose_windows(steps, options.windows),
+        partial(_cut, steps, n_background=n_background),
+        lambda cut: _fit_window(cut, decompose, measured, ambiguity_rules, fit_shapes),
+        wanted,
+    )
+    n_components = k
+    for i, (cut, part) in enumerate(zip(cuts, parts)):
         extra = n_components + np.arange(part.areas.shape[1] - len(cut.analytes))
         window = replace(part.window, components=np.append(cut.analytes, extra))
-        parts.append(replace(part, window=window))
+        parts[i] = replace(part, window=window)
         n_components += len(extra)
 
     order = np.argsort(np.concatenate([part.window.components for part in parts]))
@@ -113,11 +121,40 @@ def fit_runs(
     return steps.calibration(whole, lines, attributes)
 
 
+def _fit_windows(
+    chosen: list[tuple[Stretch, tuple[int, int]]],
+    cut_out: Callable[..., _Cut],
+    fit_window: Callable[[_Cut], _Fitted],
+    wanted: int | None,
+) -> tuple[list[_Cut], list[_Fitted]]:
+    """Fit each window, and cropped standards once more if they turn out to have a baseline."""
+    cuts = _with_counts([cut_out(*each) for each in chosen], wanted)
+    with quietly() as messages:
+        parts = [fit_window(cut) for cut in cuts]
+    # If several standards show a baseline, the others have one that is too small to see. To take
+    # it off only where it shows would leave those others with the largest errors.
+    if cuts[0].peak_times is None and parts[0].n_baselines > 1:
+        (peaks, bounds), shapes = chosen[0], parts[0].window.model.shapes[: len(cuts[0].analytes)]
+        starts, stops = zip(*(peak.usual for peak in shapes))
+        width = int(max(peak.width for peak in shapes))
+        cut = cut_out(Stretch(peaks.analytes, min(starts), max(stops), width), bounds, drifts=True)
+        if cut.peak_times is not None:
+            return [cut], [fit_window(cut)]
+    reissue(messages)
+    return cuts, parts
+
+
 def _narrowed(steps: Decomposer, **changes: Any) -> Any:
     return SimpleNamespace(**(vars(steps.options) | changes))
 
 
-def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_background: int) -> _Cut:
+def _cut(
+    steps: Decomposer,
+    peaks: Stretch,
+    bounds: tuple[int, int],
+    n_background: int,
+    drifts: bool = False,
+) -> _Cut:
     standards, analytes = steps.standards, list(peaks.analytes)
     whole = bounds == (0, max(map(len, standards.X)))
     times = slice(0, None) if whole else slice(*bounds)
@@ -132,10 +169,12 @@ def _cut(steps: Decomposer, peaks: Stretch, bounds: tuple[int, int], n_backgroun
         stop = min(stop, bounds[1] - bounds[0] - edge)
     room = start, max(min(map(len, runs)) - stop, 0)
     local = not whole or (
-        sum(room) >= max(peaks.width, 3) and not n_background and _have_baseline(flat, start, stop)
+        sum(room) >= max(peaks.width, 3)
+        and not n_background
+        and (drifts or _have_baseline(flat, start, stop))
     )
     # A bend in the baseline can be fitted only if there is baseline on both sides.
-    n_terms = local * (3 if min(room) >= peaks.width else 2)
+    n_terms = local * (3 if min(room) >= peaks.width and not drifts else 2)
     if local and not n_background:
         flat = [run - baseline.through_flanks(run, start, stop) for run in flat]
 
@@ -244,23 +283,30 @@ def _fit_window(
     size = length if cut.times.stop is None else cut.times.stop - cut.times.start
     zeros = np.zeros((size, *shape[1:]))
     runs = [run if cut.times.stop is None else _padded(run, size) for run in cut.runs]
+    search = model.search
+    # Standards hold no interferent, and one that is forced on them can take up their analyte.
+    model = replace(model, search=replace(search, wanted=0 if search.wanted == 0 else None))
+    readings = [model.separate(run) for run in runs]
     if fit_shapes:
-        standards = replace(steps.standards, X=runs)
-        model = with_best_shapes(model, standards, alone[:k], noise, zeros, steps.intercept)
+        standards, summed = replace(steps.standards, X=runs), [read for read, _ in readings]
+        model = with_best_shapes(model, standards, summed, alone[:k], noise, zeros, steps.intercept)
+        if any(peak.fit for peak in model.shapes):
+            readings = [model.separate(run) for run in runs]
     blank = model.separate_blank(zeros)
-    model = replace(model, gradient=np.array(blank.gradient[:k]).reshape(k, size, *shape[1:]))
+    gradient = np.array(blank.gradient[:k]).reshape(k, size, *shape[1:])
+    model = replace(model, search=search, gradient=gradient)
     doubt = stack.in_doubt(factors[0])
     window = Window(model, cut.times, np.arange(k), np.asarray(blank.colour)[:k], doubt)
     scores, cost, spread = [], [], []
-    for run in runs:
-        read, residuals = model.separate(run)
+    for read, residuals in readings:
         scores.append(read.areas)
         cost.append(squared_norm(read.gradient[None, :k])[0] * np.asarray(read.colour)[:k])
         spread.append(np.sqrt(residuals.rss[0] / residuals.dof[0]))
     relative = np.array(cost) / (squared_norm(model.gradient[None]) * window.blank_colour)
     _warn_of_doubt(steps.standards.analytes[doubt])
     spent = np.count_nonzero(mixing[:k], axis=1) - 1
-    return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent)
+    n_baselines = sum(bool(np.asarray(read.baselines)[:, :k].any()) for read, _ in readings)
+    return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent, n_baselines)
 
 
 def _padded(run: Array, length: int) -> Array:

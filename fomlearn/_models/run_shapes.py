@@ -25,6 +25,7 @@ _LEVEL = 0.01
 def with_best_shapes(
     model: RunModel,
     standards: Standards,
+    summed: list[Separation],
     profiles: list[list[Array]],
     noise: Array,
     blank: Array,
@@ -32,8 +33,9 @@ def with_best_shapes(
 ) -> RunModel:
     """The model, set to fit the peaks of those analytes that gain by it.
 
-    ``standards`` and ``blank`` are one window, as the model takes it. Per analyte, ``profiles``
-    holds each standard's elution profile, and ``noise`` the variance of one point of that.
+    ``standards`` and ``blank`` are one window, as the model takes it, and ``summed`` is what it
+    reads in those standards. Per analyte, ``profiles`` holds each standard's elution profile, and
+    ``noise`` the variance of one point of that.
     """
     Y, groups = standards.Y, standards.groups
     n, k = Y.shape
@@ -53,7 +55,7 @@ def with_best_shapes(
     fitting = [with_shape(peak, own) for peak, own in zip(model.shapes, profiles)]
     with_fit = replace(model, shapes=fitting + model.shapes[k:])
     fitted = [held_out[i] for i in range(n)] + [with_fit.separate_blank(blank)]
-    summed = [model.separate(run)[0] for run in standards.X] + [model.separate_blank(blank)]
+    summed = [*summed, model.separate_blank(blank)]
     shapes = list(model.shapes)
     for j in range(k):
         own_standards = replace(standards, Y=Y[:, [j]], analytes=standards.analytes[[j]])

@@ -40,7 +40,9 @@ def decompose(
         values, vectors = np.linalg.eigh(cross)
         mixing = (vectors * np.sqrt(np.maximum(values, 1e-6))).T
         projections = [np.eye(len(run), rank) for run in runs]
-        with backend_context("numpy", local_threadsafe=True):  # the backend is a global setting
+        # The backend is a global setting. In an exact fit, rounding can make tensorly's squared
+        # error negative, and so its error NaN.
+        with backend_context("numpy", local_threadsafe=True), np.errstate(invalid="ignore"):
             model, errors = parafac2(
                 slices,
                 rank,
@@ -55,7 +57,8 @@ def decompose(
         # PARAFAC2 leaves the sign of each run's profile open; the product with its amount is fixed.
         stacked = np.concatenate([run * each * weights for run, each in zip(elution, amounts)])
         factors = cp.standard_form([stacked * size, axes.T @ spectra])
-        n_iter, converged = len(errors) or max_iter, 0 < len(errors) < max_iter
+        exact = bool(np.isnan(errors[-1:]).any() and np.isfinite(stacked).all())
+        n_iter, converged = len(errors) or max_iter, exact or 0 < len(errors) < max_iter
     if rules:
         factors = _constrained(D, mask, start if rules.known else factors, rules)
     left = (D - tensor.compose(factors)) * (1 if mask is None else mask)
