@@ -52,6 +52,7 @@ def refined(peak: StandardPeak, mixed: Mixed, summed: Split) -> Split:
         whole=summed.whole,
         distinct=summed.distinct,
         shape_pvalue=pvalue,
+        fitted=True,
     )
 
 

@@ -69,6 +69,7 @@ class PeakRun(Run):
             located=np.array([part.located for part in parts]),
             noise=np.array([part.noise for part in parts]),
             shape_pvalues=np.array([part.shape_pvalue for part in parts]),
+            fitted=np.array([part.fitted for part in parts]),
         )
 
     def _compound(self, j: int, D: Array, axes: Array, noise: float) -> tuple[Split, Array]:

@@ -143,6 +143,8 @@ class Split:
     regression: "Regression | None" = None
     #: Of the hypothesis that the peak has the standards' shape. NaN if that was not tested.
     shape_pvalue: float = np.nan
+    #: Whether the area is that of the fitted shape, and not a sum.
+    fitted: bool = False
 
 
 def split(peak: StandardPeak, mixed: Mixed, elsewhere: bool = False) -> Split:

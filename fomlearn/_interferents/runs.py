@@ -36,9 +36,10 @@ class Separation:
     baselines: Array | float = 0.0  # (time, n_known)
     #: Whether each peak is strong enough to show where it is.
     located: Array | bool = True
-    #: The variance of each area from noise, and `Split.shape_pvalue`.
+    #: The variance of each area from noise. The other two mean what they do in `Split`.
     noise: Array | float = np.nan
     shape_pvalues: Array | float = np.nan
+    fitted: Array | bool = False
 
 
 def bridge(measured: Array) -> tuple[Array, Array, Array]:

@@ -1,64 +1,34 @@
 """Calibrate a run model: find the windows, decompose each, and read the standards as samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 
-from fomlearn._errors.noise import squared_norm
-from fomlearn._interferents import run_noise, thresholds
-from fomlearn._interferents.counting import Residuals, Usual
-from fomlearn._interferents.peaks import StandardPeak
-from fomlearn._interferents.runs import Run
+from fomlearn._interferents import thresholds
 from fomlearn._interferents.windows import Stretch
 from fomlearn._models import decomposition
 from fomlearn._models.decomposition import Decomposer
+from fomlearn._models.fit_window import Cut, Fitted, fit_window
 from fomlearn._models.multiway import new_search
-from fomlearn._models.run_shapes import with_best_shapes
 from fomlearn._models.run_windows import choose_windows
-from fomlearn._models.runs import RunModel, check_length, unfolded
-from fomlearn._models.stacked_runs import Stack, cross_talk
-from fomlearn._models.whole_runs import WholeRunModel, Window, check_window
+from fomlearn._models.runs import check_length
+from fomlearn._models.stacked_runs import Stack
+from fomlearn._models.whole_runs import WholeRunModel, check_window
 from fomlearn._records import Calibration, Standards
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
-from fomlearn._solvers.runs import baseline, peak_shape
+from fomlearn._solvers.runs import baseline
 from fomlearn._typing import Array
-from fomlearn._validation import quietly, reissue, warn
-from fomlearn.exceptions import AmbiguityWarning
+from fomlearn._validation import quietly, reissue
 
 
 class Options(decomposition.Options, Protocol):
     windows: Any
     weighting: str | None
-
-
-@dataclass(frozen=True)
-class _Cut:
-    """One window of the standards, as measured and stacked without its baseline."""
-
-    analytes: list[int]
-    times: slice
-    peak_times: tuple[int, int] | None
-    runs: list[Array]
-    stack: Stack
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    """A window whose model still lacks its lines, and what that model reads in the standards."""
-
-    window: Window
-    found: cp.Decomposition
-    areas: Array
-    cost: Array
-    spread: Array
-    spent: Array
-    #: In how many standards a baseline was taken off an analyte's peak.
-    n_baselines: int
 
 
 def fit_runs(
@@ -81,7 +51,7 @@ def fit_runs(
     cuts, parts = _fit_windows(
         choose_windows(steps, options.windows),
         partial(_cut, steps, n_background=n_background),
-        lambda cut: _fit_window(cut, decompose, measured, ambiguity_rules, fit_shapes),
+        lambda cut: fit_window(cut, decompose, measured, ambiguity_rules, fit_shapes),
         wanted,
     )
     n_components = k
@@ -123,14 +93,14 @@ def fit_runs(
 
 def _fit_windows(
     chosen: list[tuple[Stretch, tuple[int, int]]],
-    cut_out: Callable[..., _Cut],
-    fit_window: Callable[[_Cut], _Fitted],
+    cut_out: Callable[..., Cut],
+    fit_one: Callable[[Cut], Fitted],
     wanted: int | None,
-) -> tuple[list[_Cut], list[_Fitted]]:
+) -> tuple[list[Cut], list[Fitted]]:
     """Fit each window, and cropped standards once more if they turn out to have a baseline."""
     cuts = _with_counts([cut_out(*each) for each in chosen], wanted)
     with quietly() as messages:
-        parts = [fit_window(cut) for cut in cuts]
+        parts = [fit_one(cut) for cut in cuts]
     # If several standards show a baseline, the others have one that is too small to see. To take
     # it off only where it shows would leave those others with the largest errors.
     if cuts[0].peak_times is None and parts[0].n_baselines > 1:
@@ -139,7 +109,7 @@ def _fit_windows(
         width = int(max(peak.width for peak in shapes))
         cut = cut_out(Stretch(peaks.analytes, min(starts), max(stops), width), bounds, drifts=True)
         if cut.peak_times is not None:
-            return [cut], [fit_window(cut)]
+            return [cut], [fit_one(cut)]
     reissue(messages)
     return cuts, parts
 
@@ -154,7 +124,7 @@ def _cut(
     bounds: tuple[int, int],
     n_background: int,
     drifts: bool = False,
-) -> _Cut:
+) -> Cut:
     standards, analytes = steps.standards, list(peaks.analytes)
     whole = bounds == (0, max(map(len, standards.X)))
     times = slice(0, None) if whole else slice(*bounds)
@@ -190,7 +160,7 @@ def _cut(
     rules = cp.Constraints(steps.non_negative(), steps.unimodal(1), steps.known(), lengths)
     stacked = np.concatenate(flat).reshape(-1, *runs[0].shape[1:])
     stack = Stack(steps, *tensor.split_missing(stacked), lengths, rules, n_background, n_terms)
-    return _Cut(analytes, times, (start, stop) if local else None, runs, stack)
+    return Cut(analytes, times, (start, stop) if local else None, runs, stack)
 
 
 def _have_baseline(runs: list[Array], start: int, stop: int) -> bool:
@@ -206,7 +176,7 @@ def _have_baseline(runs: list[Array], start: int, stop: int) -> bool:
     return bool(level > max(noise, tail**2))
 
 
-def _with_counts(cuts: list[_Cut], wanted: int | None) -> list[_Cut]:
+def _with_counts(cuts: list[Cut], wanted: int | None) -> list[Cut]:
     """Share a given number of components among the windows: the largest signals get the spare."""
     if wanted is None or len(cuts) == 1:
         return cuts
@@ -222,110 +192,8 @@ def _with_counts(cuts: list[_Cut], wanted: int | None) -> list[_Cut]:
     return result
 
 
-def _fit_window(
-    cut: _Cut,
-    decompose: Callable[[Stack, int], cp.Decomposition],
-    measured: Array,
-    ambiguity_rules: tuple[bool, bool] | None,
-    fit_shapes: bool,
-) -> _Fitted:
-    stack, steps, k = cut.stack, cut.stack.steps, len(cut.analytes)
-    found = steps.without_dead(decompose(stack, stack.count_components()))
-    factors, trilinear = stack.in_order(found.factors), stack.D.ndim > 2
-    found = replace(found, factors=factors)
-    # A peak that points down is read as one that points up, with the negative of its spectrum.
-    sign = np.where(np.sum(factors[0] ** 3, axis=0) < 0, -1, 1)
-    factors = [factors[0] * sign, factors[1] * sign, *factors[2:]]
-    spectra = tensor.khatri_rao(factors[1:]) if trilinear else stack.free_spectra(factors)
-
-    cleaned = [unfolded(run, measured) for run in cut.runs]
-    if cut.peak_times is not None:
-        cleaned = [run - baseline.through_flanks(run, *cut.peak_times) for run in cleaned]
-    plain = [Run(run, spectra, 0, stack.n_terms) for run in cleaned]
-    profiles = [run.separate(0).profiles for run in plain]
-    usual = Usual.of(Residuals.joined([run.residuals(0) for run in plain]))
-    noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)
-    mixing, length = np.eye(len(noise)), int(np.median(stack.lengths))
-    if not trilinear:  # a trilinear solution has no rotation to undo
-        summed = slice(None) if cut.peak_times is None else slice(*cut.peak_times)
-        areas = np.array([profile[summed].sum(axis=0) for profile in profiles])
-        mixing = cross_talk(areas, steps.standards.Y, noise * length, steps.intercept)
-    profiles = [profile @ mixing.T for profile in profiles]
-    shape = (length, *stack.D.shape[1:])
-    lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
-    alone = [
-        [
-            peak_shape.without_others(each[:, j], cut.peak_times if j < k else None)
-            for each in profiles
-        ]
-        for j in range(len(noise))
-    ]
-    shapes = [
-        StandardPeak.of(own, variance, stack.n_terms, share)
-        for own, variance, share in zip(alone, noise, lowest)
-    ]
-    model = RunModel(
-        *(new_search(steps.options, shape, runs=True), usual, False, np.empty(k), measured, []),
-        spectra @ np.linalg.inv(mixing),
-        factors[1:] if trilinear else None,
-        shapes,
-        tensor.inverse_gram(np.concatenate(profiles)),
-        ambiguity_rules or (all(stack.rules.non_negative), stack.rules.unimodal[0]),
-        cut.peak_times,
-        *(
-            run_noise.describe(cleaned, [each.usual for each in shapes[:k]])
-            if usual.structured
-            else (None, 0.0)
-        ),
-    )
-
-    # From here on the standards are test runs, so that `predict` gives them their own scores.
-    size = length if cut.times.stop is None else cut.times.stop - cut.times.start
-    zeros = np.zeros((size, *shape[1:]))
-    runs = [run if cut.times.stop is None else _padded(run, size) for run in cut.runs]
-    search = model.search
-    # Standards hold no interferent, and one that is forced on them can take up their analyte.
-    model = replace(model, search=replace(search, wanted=0 if search.wanted == 0 else None))
-    readings = [model.separate(run) for run in runs]
-    if fit_shapes:
-        standards, summed = replace(steps.standards, X=runs), [read for read, _ in readings]
-        model = with_best_shapes(model, standards, summed, alone[:k], noise, zeros, steps.intercept)
-        if any(peak.fit for peak in model.shapes):
-            readings = [model.separate(run) for run in runs]
-    blank = model.separate_blank(zeros)
-    gradient = np.array(blank.gradient[:k]).reshape(k, size, *shape[1:])
-    model = replace(model, search=search, gradient=gradient)
-    doubt = stack.in_doubt(factors[0])
-    window = Window(model, cut.times, np.arange(k), np.asarray(blank.colour)[:k], doubt)
-    scores, cost, spread = [], [], []
-    for read, residuals in readings:
-        scores.append(read.areas)
-        cost.append(squared_norm(read.gradient[None, :k])[0] * np.asarray(read.colour)[:k])
-        spread.append(np.sqrt(residuals.rss[0] / residuals.dof[0]))
-    relative = np.array(cost) / (squared_norm(model.gradient[None]) * window.blank_colour)
-    _warn_of_doubt(steps.standards.analytes[doubt])
-    spent = np.count_nonzero(mixing[:k], axis=1) - 1
-    n_baselines = sum(bool(np.asarray(read.baselines)[:, :k].any()) for read, _ in readings)
-    return _Fitted(window, found, np.array(scores), relative, np.array(spread), spent, n_baselines)
-
-
-def _padded(run: Array, length: int) -> Array:
-    padding = [(0, length - len(run))] + [(0, 0)] * (run.ndim - 1)
-    return np.pad(run, padding, constant_values=np.nan)
-
-
-def _warn_of_doubt(names: Array) -> None:
-    if len(names):
-        warn(
-            f"The peaks of {', '.join(map(repr, map(str, names)))} change places from standard to "
-            "standard, so their order does not say which is which, and their results are flagged. "
-            "Pass known_spectra.",
-            AmbiguityWarning,
-        )
-
-
 def _attributes(
-    steps: Decomposer, cuts: list[_Cut], parts: list[_Fitted], order: Array
+    steps: Decomposer, cuts: list[Cut], parts: list[Fitted], order: Array
 ) -> dict[str, Any]:
     """The windows' decompositions as one, with elution profiles that are zero outside them."""
     columns = []

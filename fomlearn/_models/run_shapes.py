@@ -1,6 +1,7 @@
 """Decide from held-out standards which analytes' peaks are fitted, and which are summed."""
 
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -10,10 +11,13 @@ from fomlearn._errors.noise import squared_norm
 from fomlearn._interferents.peak_fit import with_shape
 from fomlearn._interferents.peaks import StandardPeak
 from fomlearn._interferents.runs import Separation
+from fomlearn._interferents.thresholds import NEAR_COPY, SURE
 from fomlearn._models.line import line_errors, weighted_lines
 from fomlearn._models.runs import RunModel
 from fomlearn._records import PredictionErrors, Standards
 from fomlearn._solvers.line import Line, fit_line
+from fomlearn._solvers.runs.peak_shape import shift_of
+from fomlearn._solvers.runs.rotation import leakage
 from fomlearn._typing import Array
 
 # Each fold's shape then comes from at least four fifths of the standards.
@@ -22,66 +26,105 @@ _N_FOLDS = 5
 _LEVEL = 0.01
 
 
-def with_best_shapes(
-    model: RunModel,
-    standards: Standards,
-    summed: list[Separation],
-    profiles: list[list[Array]],
-    noise: Array,
-    blank: Array,
-    intercept: bool,
-) -> RunModel:
-    """The model, set to fit the peaks of those analytes that gain by it.
+@dataclass(frozen=True)
+class Draft:
+    """A window's model that sums all peaks, and what it was made from."""
 
-    ``standards`` and ``blank`` are one window, as the model takes it, and ``summed`` is what it
-    reads in those standards. Per analyte, ``profiles`` holds each standard's elution profile, and
-    ``noise`` the variance of one point of that.
+    model: RunModel
+    #: The mixtures of the decomposition's components that are the model's compounds.
+    mixing: Array
+    #: Per standard, the elution profiles of those compounds.
+    profiles: list[Array]
+    #: Per compound, its peak in each standard, and the variance of one point of that.
+    peaks: list[list[Array]]
+    noise: Array
+
+    def fitting(self, analytes: Iterable[int], rows: Array | None = None) -> RunModel:
+        """The model that fits these analytes' peaks, with the shape of all standards or of some."""
+        shapes = list(self.model.shapes)
+        for j in analytes:
+            peak, own = shapes[j], self.peaks[j]
+            if rows is not None:
+                own = [own[i] for i in rows]
+                peak = replace(
+                    StandardPeak.of(own, self.noise[j], peak.n_terms, 0.0), least=peak.least
+                )
+            shapes[j] = with_shape(peak, own)
+        return replace(self.model, shapes=shapes)
+
+
+def best_model(
+    draft: Draft,
+    build: Callable[[Array], Draft],
+    standards: Standards,
+    blank: Array,
+    summed: list[Separation],
+) -> RunModel:
+    """The model that fits the peaks of those analytes that gain by it, or else the draft's own.
+
+    ``build`` makes a draft with another mixing. ``standards`` and ``blank`` are one window, and
+    ``summed`` is what the draft reads in them, in that order.
     """
     Y, groups = standards.Y, standards.groups
     n, k = Y.shape
-    if (n if groups is None else len(np.unique(groups))) - 1 - intercept < 2:
-        return model
+    if (n if groups is None else len(np.unique(groups))) - 1 - standards.intercept < 2:
+        return draft.model
+    mixing = _without_leakage(draft, k)
+    trial = draft if np.array_equal(mixing, draft.mixing) else build(mixing)
     train, test = make_folds(None, np.zeros((n, 1)), Y, groups, _N_FOLDS)
     held_out: dict[int, Separation] = {}
     for inside, outside in zip(train, test):
-        shapes = list(model.shapes)
-        for j in range(k):
-            own = [profiles[j][i] for i in np.flatnonzero(inside)]
-            peak = StandardPeak.of(own, noise[j], shapes[j].n_terms, 0.0)
-            shapes[j] = with_shape(replace(peak, least=shapes[j].least), own)
-        fold = replace(model, shapes=shapes)
-        held_out |= {i: fold.separate(standards.X[i])[0] for i in np.flatnonzero(outside)}
-
-    fitting = [with_shape(peak, own) for peak, own in zip(model.shapes, profiles)]
-    with_fit = replace(model, shapes=fitting + model.shapes[k:])
-    fitted = [held_out[i] for i in range(n)] + [with_fit.separate_blank(blank)]
-    summed = [*summed, model.separate_blank(blank)]
-    shapes = list(model.shapes)
-    for j in range(k):
-        own_standards = replace(standards, Y=Y[:, [j]], analytes=standards.analytes[[j]])
-        in_every_fold = np.all(train @ np.abs(Y[:, j]) > 0)
-        steady = in_every_fold and _is_steady(fitted[:n], j)
-        if steady and _gains(fitted, summed, j, own_standards, intercept):
-            shapes[j] = fitting[j]
-    return replace(model, shapes=shapes)
+        fold = trial.fitting(range(k), np.flatnonzero(inside))
+        held_out |= {i: fold.separate(standards.X[i])[0] for i in range(n) if outside[i]}
+    fitted = [held_out[i] for i in range(n)] + [trial.fitting(range(k)).separate_blank(blank)]
+    kept = [
+        j
+        for j in range(k)
+        if np.all(train @ np.abs(Y[:, j]) > 0)
+        and _is_steady(fitted[:n], j, Y[:, j] != 0)
+        and _gains(fitted, summed, j, standards)
+    ]
+    if not kept:
+        return draft.model
+    mixing = np.where(np.isin(np.arange(len(mixing)), kept)[:, None], mixing, draft.mixing)
+    return (trial if np.array_equal(mixing, trial.mixing) else build(mixing)).fitting(kept)
 
 
-def _is_steady(found: list[Separation], j: int) -> bool:
-    """Whether the held-out peaks have the others' shape, by Fisher's rule for their p-values."""
+def _without_leakage(draft: Draft, k: int) -> Array:
+    """The mixing that frees each analyte's peak of the other compounds, as far as shapes show.
+
+    Constraints leave some rotation open. What the standards' areas have removed of it is enough
+    for a sum, but a fit is precise enough to suffer from the rest.
+    """
+    count, mixing = len(draft.mixing), draft.mixing.copy()
+    for j in range(k if count > 1 and draft.model.spectral_profiles is None else 0):
+        peak, seen = draft.model.shapes[j], 2 * SURE * np.sqrt(draft.noise[j])
+        shifts = [shift_of(peak.shape, own) if own.max() > seen else 0.0 for own in draft.peaks[j]]
+        shares, error = leakage(draft.profiles, j, peak.shape, np.array(shifts), peak.n_terms)
+        others = np.delete(np.arange(count), j)
+        size = np.linalg.norm(np.concatenate(draft.profiles), axis=0)
+        # A larger share is no remnant of the rotation, but a change of shape that resembles one.
+        small = (np.abs(shares) + SURE * error) * size[others] < NEAR_COPY * size[j]
+        shown = np.abs(shares) > special.ndtri(0.975) * error
+        mixing[j] -= np.where(small & shown, shares, 0) @ draft.mixing[others]
+    return mixing
+
+
+def _is_steady(found: list[Separation], j: int, present: Array) -> bool:
+    """Whether most held-out peaks were fitted, and have the others' shape by Fisher's rule."""
+    if np.mean([np.asarray(each.fitted)[j] for each in found], where=present) <= 0.5:
+        return False
     pvalues = np.array([np.asarray(each.shape_pvalues)[j] for each in found])
     logs = np.log(np.maximum(pvalues[~np.isnan(pvalues)], 1e-300))
     return bool(logs.size and special.chdtrc(2 * logs.size, -2 * logs.sum()) > _LEVEL)
 
 
 def _gains(
-    fitted: list[Separation],
-    summed: list[Separation],
-    j: int,
-    standards: Standards,
-    intercept: bool,
+    fitted: list[Separation], summed: list[Separation], j: int, standards: Standards
 ) -> bool:
     """Whether the fit has the smaller errors, and no higher limits. A blank ends each list."""
-    c, both = standards.Y[:, 0], (fitted, summed)
+    standards = replace(standards, Y=standards.Y[:, [j]], analytes=standards.analytes[[j]])
+    c, intercept, both = standards.Y[:, 0], standards.intercept, (fitted, summed)
     areas = np.array([[np.asarray(each.areas)[j] for each in found[:-1]] for found in both])
     cost = np.array([[_cost(each, j) for each in found] for found in both])
     if not (np.all(cost > 0) and np.ptp(areas, axis=1).all()):
