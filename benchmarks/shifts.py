@@ -1,7 +1,7 @@
 """The noise-and-shift study: 3 systems, 5 shifts, 4 noise levels and 3 algorithms.
 
-The design follows Ahmadvand and others, Anal. Chim. Acta 952 (2017) 18-31. Pass --all to print
-every case as well as the summary.
+The design follows Ahmadvand and others, Anal. Chim. Acta 952 (2017) 18-31. The summary leaves
+out the noise of 0.5%, which lies between two others. Pass --all to run and print every case too.
 """
 
 import sys
@@ -16,6 +16,7 @@ from fomlearn import MCRALSCalibrator, PARAFAC2Calibrator, PARAFACCalibrator, da
 
 SYSTEMS = ((2, 0), (3, 0), (2, 2))  # analytes and interferents
 SHIFTS, NOISES = (0, 0.01, 0.03, 0.05, 0.1), (0, 0.001, 0.005, 0.01)
+SUMMARY_NOISES = (0, 0.001, 0.01)
 KINDS = (MCRALSCalibrator, PARAFACCalibrator, PARAFAC2Calibrator)
 LEVELS = (0.1, 0.5, 1, 5, 10, 50, 100)
 FIELDS = ("Lack of fit", "Floor", "r^2", "Cosine", "Error", "Flagged")
@@ -24,7 +25,6 @@ FIELDS += ("Analytical sensitivity", "Selectivity", "LOD")
 
 def one_case(kind, system, shift, noise):
     """The `FIELDS`: the worst analyte's fit and error, and the median figures of the test runs."""
-    warnings.simplefilter("ignore")
     d = datasets.make_chromatograms(
         n_test=3,
         n_components=system[0],
@@ -34,9 +34,11 @@ def one_case(kind, system, shift, noise):
         levels=LEVELS,
         random_state=0,
     )
-    model = kind(system[0], non_negative=kind is not PARAFAC2Calibrator).fit(d.X_cal, d.Y_cal)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = kind(system[0], non_negative=kind is not PARAFAC2Calibrator).fit(d.X_cal, d.Y_cal)
+        found = model.figures_of_merit(d.X_test)
     cosines = np.abs(model.profiles_[1].T @ d.spectra[0]) / np.linalg.norm(d.spectra[0], axis=0)
-    found = model.figures_of_merit(d.X_test)
     return (
         model.lack_of_fit_,
         metrics.lack_of_fit(d.X_cal, d.X_cal_true),
@@ -52,16 +54,18 @@ def percent(error):
     return f"{error:.1f}%" if error < 100 else "over 100%"
 
 
-def main():
-    cases = list(product(KINDS, SYSTEMS, SHIFTS, NOISES))
+def main(shifts=SHIFTS):
+    every = "--all" in sys.argv
+    cases = list(product(KINDS, SYSTEMS, shifts, NOISES if every else SUMMARY_NOISES))
     results = np.array(Parallel(n_jobs=-1)(delayed(one_case)(*case) for case in cases))
-    if "--all" in sys.argv:
+    if every:
         header = ["Model", "System", "Shift", "Noise", *FIELDS]
         rows = [[c[0].__name__, *c[1:], *(f"{v:.6g}" for v in r)] for c, r in zip(cases, results)]
         print(table(header, rows))
-    results = results.reshape(len(KINDS), len(SYSTEMS), len(SHIFTS), len(NOISES), -1)
+    results = results[[case[3] in SUMMARY_NOISES for case in cases]]
+    results = results.reshape(len(KINDS), len(SYSTEMS), len(shifts), len(SUMMARY_NOISES), -1)
     rows, merits = [], []
-    for (i, kind), (j, shift) in product(enumerate(KINDS), enumerate(SHIFTS)):
+    for (i, kind), (j, shift) in product(enumerate(KINDS), enumerate(shifts)):
         fit, floor, r2, cosine, error, flagged, *figures = np.moveaxis(results[i, :, j], -1, 0)
         cells = [f"{each[0, 1]:.3g} / {each[2, 1]:.3g}" for each in figures]
         merits.append([kind.__name__, f"{shift:.0%}", *cells])

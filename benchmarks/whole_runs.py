@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import fomlearn
 from benchmarks.common import load, make_noise, publish
+from benchmarks.scenarios import observed_rates, scenario
 from fomlearn import MCRALSCalibrator, datasets
 
 PAGE, STD = "chromatography.md", 0.001
@@ -27,7 +28,7 @@ def noise(kind, rng, shape):
 
 
 def simulated_rates(
-    name, n_interferents, kind, n_calibrations, n_draws=10, weighting=None, **options
+    name, n_interferents, kind, n_calibrations, n_draws=10, weighting=None, n_cal=12, **options
 ):
     """False positives, false negatives at each blank's own LOD, coverage and the share flagged.
 
@@ -37,7 +38,7 @@ def simulated_rates(
     options = {"n_components": 1, "n_interferents": n_interferents, **options}
     outcomes = []
     for seed in range(n_calibrations):
-        d = datasets.make_whole_runs(shape, 12, n_draws, random_state=seed, **options)
+        d = datasets.make_whole_runs(shape, n_cal, n_draws, random_state=seed, **options)
         rng, unit = np.random.default_rng([seed, 1]), d.elution_test[..., 0]
         for spectrum in d.spectra:
             unit = np.multiply.outer(unit, spectrum[:, 0])
@@ -138,7 +139,7 @@ def true_zeros(data):
 def cost(length):
     """Seconds and peak bytes to fit 12 runs and give the figures of 6."""
     d, seconds = datasets.make_whole_runs((length, 30), random_state=0), np.inf
-    for trace in (False, False, False, True):
+    for trace in (False, False, True):
         if trace:
             tracemalloc.start()
         start = time.perf_counter()
@@ -149,9 +150,9 @@ def cost(length):
     return seconds, memory
 
 
-def main():
+def main(n_calibrations=60, steps=(1, 2, 4), lengths=(600, 6000, 60000)):
     data, rows = load("hplc_whole_runs"), []
-    for step, together in product((1, 2, 4), (True, False)):
+    for step, together in product(steps, (True, False)):
         error, covered, flagged, seconds = measured_results(data, step, together)
         held_out = f"{np.abs(held_out_errors(data, step)).max():.1f}%" if together else ""
         errors = " / ".join(f"{each:.1f}" for each in error)
@@ -169,13 +170,23 @@ def main():
     publish(PAGE, "true zeros", ["Peaks", "True zeros", "Flagged", "Detected"], rows)
 
     cases = list(product(["MCRALSCalibrator"], (0, 1), NOISES))
-    cases += product(["PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"], (0, 1), NOISES[1:2])
-    rates = Parallel(n_jobs=-1)(delayed(simulated_rates)(*case, 60) for case in cases)
+    cases += product(["PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"], [1], NOISES[1:2])
+    rates = Parallel(n_jobs=-1)(delayed(simulated_rates)(*case, n_calibrations) for case in cases)
     rows = [[*case, *(f"{each:.1%}" for each in found)] for case, found in zip(cases, rates)]
     header = ["Estimator", "Interferents", "Noise", "False positives", "False negatives"]
     publish(PAGE, "simulated runs", [*header, "Covered", "Flagged"], rows)
 
-    costs = {length: cost(length) for length in (600, 6000, 60000)}
+    rows = []
+    for weighting in (None, "auto"):
+        model, case = MCRALSCalibrator(weighting=weighting), scenario("MCRALSCalibrator", n_cal=20)
+        found = observed_rates(
+            model, case, n_calibrations=max(2 * n_calibrations // 3, 2), n_draws=10
+        )
+        rates = found.false_positive, found.false_negative, found.coverage
+        rows.append([f"`{weighting!r}`", f"{found.lod:.4f}", *(f"{each:.1%}" for each in rates)])
+    publish(PAGE, "peak shape", ["`weighting`", "LOD", *header[-2:], "Covered"], rows)
+
+    costs = {length: cost(length) for length in lengths}
     rows = [[length, f"{t:.2f} s", f"{size / 1e6:.0f} MB"] for length, (t, size) in costs.items()]
     publish(PAGE, "run length", ["Time points", "Time", "Peak memory"], rows)
 

@@ -16,6 +16,9 @@ from fomlearn._typing import Array
 #: The share of runs with the standards' shape that are summed all the same. Even where a sum has
 #: ten times the variance, and these runs ten times that, they add under 5% to the overall error.
 DEPARTURE_LEVEL = 0.001
+#: A change of width that is only this significant keeps the fit, and its effect is added to the
+#: error. That raises the coverage of peaks that have not changed by 0.2 percentage points.
+WIDTH_LEVEL = 0.05
 
 
 def with_shape(peak: StandardPeak, profiles: list[Array]) -> StandardPeak:
@@ -45,6 +48,8 @@ def refined(peak: StandardPeak, mixed: Mixed, summed: Split) -> Split:
     gains = fitted.noise + fitted.hidden + misfit < summed.noise + summed.hidden + summed.misfit
     if pvalue < DEPARTURE_LEVEL or not gains:
         return replace(summed, shape_pvalue=pvalue)
+    if summed.located and _agreement(fitted, others[1:], mixed, leverage) < WIDTH_LEVEL:
+        misfit += (others[1].area - fitted.area) ** 2
     return replace(
         fitted,
         misfit=misfit,

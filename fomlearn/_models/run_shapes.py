@@ -143,7 +143,8 @@ def _gains(
     # An error that grows with concentration is the same for both, and must not hide a gain.
     weights = np.asarray(weighted_lines(fit_sum, 1 / cost[1][:, None], standards)[1][0].weights)
     variance = cost + (1 / weights - cost[1])
-    if scatter(areas[0], variance[1]).rss >= scatter(areas[1], variance[1]).rss:
+    by_fit, by_sum = (scatter(each, variance[1]) for each in areas)
+    if not (_can_show(np.mean(variance[0] / variance[1]), by_sum.dof) and by_fit.rss < by_sum.rss):
         return False
     # The limits take all scatter for noise, of which a blank has more than a fitted peak. So any
     # other source of error, such as the pipette, would raise them.
@@ -151,6 +152,15 @@ def _gains(
     line = fit_line(c, areas[0], 1 / np.maximum(noise, 1e-300), intercept)
     at_blank = blank * [scatter(*each).rss for each in zip(areas, variance)]
     return bool(special.chdtrc(line.dof, line.rss) > _LEVEL or at_blank[0] <= at_blank[1])
+
+
+def _can_show(ratio: float, dof: float) -> bool:
+    """Whether these standards would show the expected ratio of variances 19 times out of 20.
+
+    A choice between errors that are much alike takes the luckier, and so understates the error.
+    """
+    # The sum's error is the fit's plus an independent one, which gives this doubt in the logarithm.
+    return bool(ratio < 1 and -np.log(ratio) > special.ndtri(0.95) * 2 * np.sqrt((1 - ratio) / dof))
 
 
 def _cost(found: Separation, j: int) -> float:
