@@ -39,7 +39,9 @@ def test_sensitivity_is_the_norm_of_the_peak(fitted):
     # A Gaussian is orthogonal to its derivative, so a free shift costs nothing.
     norm = np.linalg.norm(band(80, 40, 3)) * np.linalg.norm(band(12, 6, 2))
     assert fitted.fits_peak_shape_
-    assert_allclose(fitted.figures_of_merit(peaks([0.3, 0.9], 1)).sensitivity, norm, rtol=0.01)
+    found = fitted.figures_of_merit(peaks([0.3, 0.9], 1))
+    assert_allclose(found.sensitivity, norm, rtol=0.01)
+    assert_allclose(found.selectivity, 1, rtol=0.01)
 
 
 def test_the_bound_agrees_with_the_formula_for_one_gaussian():

@@ -73,6 +73,11 @@ class Window:
             blank, dual = squared_norm(model.gradient[None])[0], np.linalg.pinv(model.spectra)[:k]
             size = np.linalg.norm(model.spectra[:, :k], axis=0) * np.linalg.norm(dual, axis=1)
             unit_signal = size / np.sqrt(blank)
+        # A fit can use all of the analyte's signal, so its selectivity is relative to that.
+        peaks, size = model.shapes[:k], np.linalg.norm(model.spectra[:, :k], axis=0)
+        in_time = [np.linalg.norm(each.shape) / max(each.shape.sum(), 1e-300) for each in peaks]
+        whole = np.abs(model.slope) * size * in_time
+        unit_signal = np.where([each.fit is None for each in peaks], unit_signal, whole)
         factor = factor * colour / self.blank_colour
         return replace(linear, outlier=outlier, noise_factor=factor, unit_signal=unit_signal)
 
