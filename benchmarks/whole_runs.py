@@ -8,9 +8,11 @@ from itertools import product
 import numpy as np
 from joblib import Parallel, delayed
 from scipy import signal
+from scipy.interpolate import CubicSpline
 
 import fomlearn
 from benchmarks.common import load, make_noise, publish
+from benchmarks.scenarios import observed_rates, scenario
 from fomlearn import MCRALSCalibrator, datasets
 
 PAGE, STD = "chromatography.md", 0.001
@@ -25,7 +27,9 @@ def noise(kind, rng, shape):
     return make_noise("white" if kind == "white" else "AR(1)", STD)(rng, shape)
 
 
-def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **options):
+def simulated_rates(
+    name, n_interferents, kind, n_calibrations, n_draws=10, weighting=None, n_cal=12, **options
+):
     """False positives, false negatives at each blank's own LOD, coverage and the share flagged.
 
     Every calibration has new standards, baselines, shifts and test runs.
@@ -34,7 +38,7 @@ def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **op
     options = {"n_components": 1, "n_interferents": n_interferents, **options}
     outcomes = []
     for seed in range(n_calibrations):
-        d = datasets.make_whole_runs(shape, 12, n_draws, random_state=seed, **options)
+        d = datasets.make_whole_runs(shape, n_cal, n_draws, random_state=seed, **options)
         rng, unit = np.random.default_rng([seed, 1]), d.elution_test[..., 0]
         for spectrum in d.spectra:
             unit = np.multiply.outer(unit, spectrum[:, 0])
@@ -42,7 +46,8 @@ def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **op
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             X = d.X_cal_true + noise(kind, rng, d.X_cal.shape)
-            figures = getattr(fomlearn, name)().fit(X, d.y_cal).figures_of_merit
+            model = getattr(fomlearn, name)(weighting=weighting).fit(X, d.y_cal)
+            figures = model.figures_of_merit
             blank = figures(blanks + noise(kind, rng, blanks.shape))
             at_lod = figures(blanks + (unit.T * blank.lod).T + noise(kind, rng, blanks.shape))
             full = figures(d.X_test_true + noise(kind, rng, blanks.shape))
@@ -54,7 +59,38 @@ def simulated_rates(name, n_interferents, kind, n_calibrations, n_draws=10, **op
     return (*(hit[~flag].mean() for hit, flag in zip(hits, flags)), flags.mean())
 
 
-def measured_results(data, step, together):
+def least_variances(elution, spectra, std):
+    """The Cramér-Rao bound on each concentration in one run, from the true profiles.
+
+    ``elution`` is (time, compound). Every compound's amount and retention time are unknown. The
+    bound on an amount does not depend on the amounts, since they only scale the columns of the
+    Jacobian that belong to the times.
+    """
+    time = np.arange(len(elution))
+    in_time = np.hstack([elution, CubicSpline(time, elution)(time, 1)])
+    information = (in_time.T @ in_time) * np.tile(spectra.T @ spectra, (2, 2)) / std**2
+    return np.diag(np.linalg.inv(information))[: elution.shape[1]]
+
+
+def shifting_peaks(n_calibrations=20, **options):
+    """MCR-ALS's error over the Cramér-Rao bound, with ``weighting`` None and "auto".
+
+    There are 30 standards of two analytes whose peaks overlap and shift against each other. The
+    bound takes the spectra and the peak's shape as known, so it leaves out the cost of calibrating.
+    """
+    options, squares = {"shape": (100, 60), "shift": 0.03, **options}, []
+    for seed in range(n_calibrations):
+        d = datasets.make_chromatograms(n_cal=30, n_test=30, random_state=seed, **options)
+        bound = [least_variances(run, d.spectra[0], d.signal_std) for run in d.elution_test]
+        for weighting in (None, "auto"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                found = MCRALSCalibrator(weighting=weighting).fit(d.X_cal, d.Y_cal)
+                squares.append(np.mean((found.predict(d.X_test) - d.Y_test) ** 2 / bound))
+    return tuple(np.sqrt(np.reshape(squares, (-1, 2)).mean(axis=0)).tolist())
+
+
+def measured_results(data, step, together, weighting=None):
     """Per analyte the error in percent; then coverage, the share flagged, and the seconds taken."""
     X, Y = data["X"][:, ::step], data["Y"]
     mixtures, standards = data["kind"] == "mixture", np.flatnonzero(data["kind"] == "standard")
@@ -63,7 +99,9 @@ def measured_results(data, step, together):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = [
-            MCRALSCalibrator().fit(X[rows], Y[rows][:, j]).figures_of_merit(X[mixtures])
+            MCRALSCalibrator(weighting=weighting)
+            .fit(X[rows], Y[rows][:, j])
+            .figures_of_merit(X[mixtures])
             for rows, j in fits
         ]
     seconds, truth = time.perf_counter() - start, data["Y_estimated"][mixtures]
@@ -101,7 +139,7 @@ def true_zeros(data):
 def cost(length):
     """Seconds and peak bytes to fit 12 runs and give the figures of 6."""
     d, seconds = datasets.make_whole_runs((length, 30), random_state=0), np.inf
-    for trace in (False, False, False, True):
+    for trace in (False, False, True):
         if trace:
             tracemalloc.start()
         start = time.perf_counter()
@@ -112,9 +150,9 @@ def cost(length):
     return seconds, memory
 
 
-def main():
+def main(n_calibrations=60, steps=(1, 2, 4), lengths=(600, 6000, 60000)):
     data, rows = load("hplc_whole_runs"), []
-    for step, together in product((1, 2, 4), (True, False)):
+    for step, together in product(steps, (True, False)):
         error, covered, flagged, seconds = measured_results(data, step, together)
         held_out = f"{np.abs(held_out_errors(data, step)).max():.1f}%" if together else ""
         errors = " / ".join(f"{each:.1f}" for each in error)
@@ -132,13 +170,23 @@ def main():
     publish(PAGE, "true zeros", ["Peaks", "True zeros", "Flagged", "Detected"], rows)
 
     cases = list(product(["MCRALSCalibrator"], (0, 1), NOISES))
-    cases += product(["PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"], (0, 1), NOISES[1:2])
-    rates = Parallel(n_jobs=-1)(delayed(simulated_rates)(*case, 60) for case in cases)
+    cases += product(["PARAFAC2Calibrator", "AugmentedPARAFACCalibrator"], [1], NOISES[1:2])
+    rates = Parallel(n_jobs=-1)(delayed(simulated_rates)(*case, n_calibrations) for case in cases)
     rows = [[*case, *(f"{each:.1%}" for each in found)] for case, found in zip(cases, rates)]
     header = ["Estimator", "Interferents", "Noise", "False positives", "False negatives"]
     publish(PAGE, "simulated runs", [*header, "Covered", "Flagged"], rows)
 
-    costs = {length: cost(length) for length in (600, 6000, 60000)}
+    rows = []
+    for weighting in (None, "auto"):
+        model, case = MCRALSCalibrator(weighting=weighting), scenario("MCRALSCalibrator", n_cal=20)
+        found = observed_rates(
+            model, case, n_calibrations=max(2 * n_calibrations // 3, 2), n_draws=10
+        )
+        rates = found.false_positive, found.false_negative, found.coverage
+        rows.append([f"`{weighting!r}`", f"{found.lod:.4f}", *(f"{each:.1%}" for each in rates)])
+    publish(PAGE, "peak shape", ["`weighting`", "LOD", *header[-2:], "Covered"], rows)
+
+    costs = {length: cost(length) for length in lengths}
     rows = [[length, f"{t:.2f} s", f"{size / 1e6:.0f} MB"] for length, (t, size) in costs.items()]
     publish(PAGE, "run length", ["Time points", "Time", "Peak memory"], rows)
 
