@@ -129,8 +129,8 @@ def _diagnose(evidence: Evidence, standards: Standards) -> Diagnosis:
 
 def _test_growth(evidence: Evidence, standards: Standards) -> tuple[Growth | None, float]:
     # Identical readings, such as blanks that an integrator reports as 0, do not show the noise.
-    points = np.column_stack([evidence.concentration, evidence.residual])
-    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    points = evidence.concentration + 1j * evidence.residual
+    distinct = np.sort(np.unique(points, return_index=True)[1])
     evidence = evidence if len(distinct) == len(points) else evidence.take(distinct)
     if standards.variance == "growing" and len(distinct) < 6:
         raise ValueError(

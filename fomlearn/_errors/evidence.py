@@ -12,6 +12,9 @@ from fomlearn._records import PredictionErrors, Standards
 from fomlearn._solvers.line import Curve
 from fomlearn._typing import Array
 
+#: The cells of a design above which shortcuts pay.
+MANY = 2000
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -66,6 +69,8 @@ class Evidence:
         return self.spare * self.worth
 
     def take(self, kept: Array) -> Self:
+        if np.array_equal(kept, np.arange(len(self.rows))):
+            return self
         names = ("rows", "concentration", "residual", "leverage", "cost", "weights")
         parts = {name: getattr(self, name)[kept] for name in names}
         return replace(self, design=basis_of(self.design[kept]), **parts)
@@ -76,7 +81,7 @@ class Evidence:
     def whitened(self, variance: Array) -> tuple[Array, Array]:
         """Residuals of equal variance, and orthonormal columns for what they are free of."""
         root = np.sqrt(variance)
-        basis = basis_of(self.design / root[:, None])
+        basis = basis_of(self.design / root[:, None]) if np.ptp(root) else self.design
         values = self.residual / root
         return values - basis @ (basis.T @ values), basis
 
@@ -88,12 +93,13 @@ class Evidence:
         Errors within a group count as one.
         """
         weights = 1 / variance
-        members = np.arange(len(weights)) if groups is None else groups[self.rows]
-        members = np.unique(members, return_inverse=True)[1]
-        total = np.bincount(members, weights)
-        columns = np.column_stack([self.residual, column, self.design])
-        means = np.transpose([np.bincount(members, weights * each) for each in columns.T])
-        means = means / np.sqrt(total)[:, None]
+        total: Array = weights
+        means = np.vstack([self.residual, column, self.design.T]) * weights
+        if groups is not None:
+            members = np.unique(groups[self.rows], return_inverse=True)[1]
+            total = np.bincount(members, weights)
+            means = np.array([np.bincount(members, each) for each in means])
+        means = (means / np.sqrt(total)).T
         basis = basis_of(means[:, 2:])
         residual, term = (means[:, :2] - basis @ (basis.T @ means[:, :2])).T
         dof = len(total) - basis.shape[1] - 1
@@ -102,7 +108,7 @@ class Evidence:
         size = term @ residual / (term @ term)
         rss = np.sum((residual - size * term) ** 2)
         pvalue = special.fdtrc(1, dof, size**2 * (term @ term) * dof / max(rss, 1e-300))
-        absorbed = np.linalg.lstsq(means[:, 2:], means[:, 1])[0]
+        absorbed = np.linalg.lstsq(basis.T @ means[:, 2:], basis.T @ means[:, 1])[0]
         return float(pvalue), size * (column - self.design @ absorbed)
 
     def curvature(self, variance: Array, groups: Array | None) -> tuple[float, Array]:
@@ -117,6 +123,10 @@ def _line(c: Array, intercept: bool) -> Array:
 
 def basis_of(columns: Array) -> Array:
     """Orthonormal columns that span these."""
+    if columns.size > MANY:  # the Gram matrix is faster, and exact enough for distinct columns
+        values, axes = np.linalg.eigh(columns.T @ columns)
+        if values[0] > 1e-5 * values[-1]:
+            return columns @ (axes / np.sqrt(values))
     size = np.linalg.norm(columns, axis=0)
     vectors, values, _ = np.linalg.svd(columns / np.where(size > 0, size, 1), full_matrices=False)
     return vectors[:, values > 1e-9]

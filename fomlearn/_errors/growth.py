@@ -180,7 +180,14 @@ def falling(evidence: Evidence) -> tuple[float, float]:
     if len(c) < 6 or evidence.spare < 3 or not np.ptp(c):
         return np.nan, 1.0
     shapes = np.exp(-np.outer(_FALLS, (c - c.min()) / np.ptp(c)))
-    rss, volume = deviance(evidence, evidence.cost * shapes)
+    if evidence.spare > 100 * evidence.design.shape[1]:  # the model then takes next to nothing
+        rss, volume = (
+            (evidence.residual**2 / evidence.cost) @ (1 / shapes).T,
+            np.log(shapes).sum(axis=1),
+        )
+        volume = volume * evidence.spare / len(c)
+    else:
+        rss, volume = deviance(evidence, evidence.cost * shapes)
     gains = evidence.worth * (evidence.spare * np.log(rss[0] / rss) + volume[0] - volume)
     best = int(np.argmax(gains))
     return float(special.chdtrc(1, gains[best]) / 2), float(1 / shapes[best].mean())

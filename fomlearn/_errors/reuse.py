@@ -15,10 +15,11 @@ def fingerprints(X: Samples) -> Array:
     if isinstance(X, list):
         return np.concatenate([fingerprints(run[None]) for run in X])
     flat = X.reshape(len(X), -1)
-    if np.isnan(flat.sum()):
-        flat = np.nan_to_num(flat)
+    squares = np.vecdot(flat, flat)
+    if np.isnan(squares).any():
+        return fingerprints(np.nan_to_num(flat))
     waves = np.cos(np.outer(np.arange(flat.shape[1]), [1.0, 2.5])) / np.sqrt(flat.shape[1])
-    return np.column_stack([np.sqrt(np.vecdot(flat, flat)), flat @ waves])
+    return np.column_stack([np.sqrt(squares), (waves.T @ flat.T).T])
 
 
 def among(prints: Array, known: Array) -> Array:

@@ -47,8 +47,9 @@ variance : {"auto", "constant", "growing"}, default="auto"
     "weighting": """\
 weighting : {None, "auto"}, default=None
     ``"auto"`` tries to lower the error and the limits by weighting. It weights the channels by
-    their noise, and the standards if their error grows with the concentration. A weighting is kept
-    only if the held-out errors show a gain. Results stay in raw units.""",
+    their noise, and the standards if their error grows with the concentration. In runs it also fits
+    the peak's shape. A weighting is kept only if the held-out errors show a gain. Results stay in
+    raw units.""",
     "weighted attributes": """\
 weighting_ : list of str
     With ``weighting="auto"``, what was kept: ``"channels"``, ``"correlated noise"``,

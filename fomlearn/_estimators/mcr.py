@@ -31,6 +31,7 @@ class MCRALSCalibrator(BaseCalibrator):
     {decomposition parameters}
     {multiway parameters}
     {shared parameters}
+    {weighting}
     windows : "auto", None or array-like of shape (2,) or (n_analytes, 2), default="auto"
         The start and stop of the time points to use for each analyte, with some baseline on
         either side of its peak. "auto" finds them from the standards. None uses the whole run.
@@ -38,6 +39,7 @@ class MCRALSCalibrator(BaseCalibrator):
     Attributes
     ----------
     {shared attributes}
+    {weighted attributes}
     {decomposition attributes}
     {run attributes}
     windows_ : ndarray of shape (2,) or (n_analytes, 2)

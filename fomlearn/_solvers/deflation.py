@@ -4,7 +4,6 @@ The last "fold" of each is the fit to all samples.
 """
 
 import numpy as np
-from scipy.linalg import blas
 
 from fomlearn._resources import blocks, check_memory
 from fomlearn._typing import Array
@@ -78,15 +77,12 @@ class OnScores:
 
 
 class OnGrams:
-    """Works on every fold's X'X, found by taking its held-out rows off the whole. Suits tall X."""
+    """Works on X'X, and takes each fold's held-out rows off its products. Suits tall X."""
 
     def __init__(self, X: Array, y: Array, train: Array, test: Array, most: int, centre: bool):
         y, self.fold = y - centre * y.mean(), np.nonzero(test)[0]
         self.held = [X[_as_slice(rows)] for rows in test]
-        # Only the upper triangles are computed and read, which halves the traffic to memory.
-        self.grams = [blas.dsyrk(1.0, block.T) for block in self.held]
-        once = np.all(test.sum(axis=0) == 1)
-        self.whole = sum(self.grams[1:], self.grams[0]) if once else blas.dsyrk(1.0, X.T)
+        self.whole = X.T @ X
         mask = with_full_fit(train)
         self.size = mask.sum(axis=1, keepdims=True)
         sums, self.left = np.split(np.vstack([mask, mask * y]) @ X, 2)
@@ -97,7 +93,7 @@ class OnGrams:
         self.floor, self.y_left = 1e-14 * np.trace(self.whole), y @ y
         self.y_floor = 1e-14 * self.y_left
         self.rotations, self.loadings = np.empty((2, len(mask), most, X.shape[1]))
-        self.y_loadings, self.scores = np.empty((most, len(mask))), np.empty((0, len(self.fold)))
+        self.y_loadings, self.scores = np.empty((most, len(mask))), np.empty((most, len(self.fold)))
 
     def covariance(self) -> Array | None:
         return self.left if self.y_left > self.y_floor else None
@@ -107,8 +103,10 @@ class OnGrams:
         for _ in range(2):
             r = r - r @ self.loadings[:, :a].mT @ self.rotations[:, :a]
         r = r[:, 0]
-        p = blas.dsymm(1.0, self.whole, r.T).T
-        p[:-1] -= [blas.dsymv(1.0, gram, own) for gram, own in zip(self.grams, r)]
+        p, held = r @ self.whole, []
+        for block, own, product in zip(self.held, r, p):  # the second pass finds it in the cache
+            held.append(block @ own)
+            product -= held[-1] @ block
         offset = np.vecdot(r, self.means)[:, None]
         p -= self.size * offset * self.means
         energy = np.vecdot(r, p)
@@ -117,6 +115,7 @@ class OnGrams:
             return False
         scale = (alive / np.sqrt(np.where(alive, energy, 1)))[:, None]
         r, p = self.rotations[:, a], self.loadings[:, a] = r * scale, p * scale
+        self.scores[a] = (np.concatenate(held) - offset[self.fold, 0]) * scale[self.fold, 0]
         y_loadings = np.vecdot(r, self.left)
         self.left = self.left - y_loadings[:, None] * p
         self.y_left -= y_loadings[-1] ** 2
@@ -124,17 +123,13 @@ class OnGrams:
         return True
 
     def held_out(self, count: int) -> tuple[Array, Array]:
-        if len(self.scores) < count:
-            folds = zip(self.held, self.means, self.rotations[:, len(self.scores) : count])
-            new = [r @ block.T - (r @ mean)[:, None] for block, mean, r in folds]
-            self.scores = np.vstack([self.scores, np.hstack(new)])
-        return self.scores, self.y_loadings[:count, self.fold]
+        return self.scores[:count], self.y_loadings[:count, self.fold]
 
     def residuals(self, count: int) -> Array:
-        energy, every = [], self.held_out(count)[0][:count].T
+        energy, every = [], self.scores[:count].T
         for i, (block, mean, p) in enumerate(zip(self.held, self.means, self.loadings[:, :count])):
             directions, scores = np.vstack([p, mean]), every[self.fold == i]
-            products = block @ directions.T - directions @ mean
+            products = (directions @ block.T).T - directions @ mean
             size = np.vecdot(block, block) - 2 * products[:, -1] - mean @ mean
             energy.append(size + np.vecdot(scores @ (p @ p.T) - 2 * products[:, :-1], scores))
         return np.maximum(np.concatenate(energy), 0)

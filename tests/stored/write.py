@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from sklearn.feature_selection import SelectKBest, f_regression
+from sklearn.frozen import FrozenEstimator
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer, StandardScaler
@@ -87,8 +89,36 @@ def pipelines():
     yield "multiway steps", fomlearn.make_pipeline(scaler, mask, c.model).fit(c.X, c.y), c.test
 
 
+def added_in_format_2():
+    rng = np.random.default_rng(0)
+    for name in EVERY[1:]:
+        c = case(name, 1, n_cal=12, n_test=2, weighting="auto")
+        X = rng.normal(c.X, np.resize([0, 0.02], c.X.shape[-1]))
+        yield f"{name}, weighted", c.model.fit(X, c.y), c.test
+    c = case("PLSRegressor", n_cal=14, weighting="auto")
+    level, day = np.geomspace(0.001, 1, 14), np.arange(14) % 3
+    X = rng.normal(np.outer(rng.normal(level, 0.03 * level), c.X[0]), 1e-4)
+    yield "weighted standards", c.model.fit(X, level), X[::4]
+    c = case("CLSRegressor", n_cal=6, weighting="auto")
+    rows = np.repeat(np.arange(6), 4)
+    X = rng.normal(c.X[rows], 0.002) + rng.normal(0, 0.02, (24, 1))
+    yield "whitened", c.model.fit(X, c.y[rows], rows), c.test
+    signal = (level * (1 + 0.1 * day) + rng.normal(0, 1e-4, 14))[:, None]
+    yield "days", fomlearn.UnivariateCalibrator().fit(signal, level, day), signal[::4]
+    curve = fomlearn.UnivariateCalibrator(degree=2)
+    yield "curve", curve.fit(signal - 0.1 * signal**2, level), signal[::4]
+    c, other = case("PLSRegressor"), case("PLSRegressor", seed=1)
+    frozen = FrozenEstimator(other.model.fit(other.X, other.y))
+    for inner in (KernelRidge(alpha=1e-3), frozen):
+        yield type(inner).__name__, fomlearn.CalibratorCV(inner).fit(c.X, c.y), with_outlier(c.test)
+    c.y[3] += 0.2
+    yield "suspect", c.model.fit(c.X, c.y), with_outlier(c.test)
+    d = fomlearn.datasets.make_whole_runs((300, 8), n_cal=6, n_test=2, random_state=0)
+    yield "whole runs", fomlearn.MCRALSCalibrator().fit(d.X_cal, d.Y_cal), d.X_test
+
+
 def stored_cases():
-    for source in (every_estimator, few_standards, options, pipelines):
+    for source in (every_estimator, few_standards, options, pipelines, added_in_format_2):
         for name, model, X in source():
             public = {k: v for k, v in vars(model).items() if k.endswith("_") and k[0] != "_"}
             yield {
