@@ -274,6 +274,8 @@ class Calibration:
         For the name of a check, the remedy to give in place of the general one.
     profiles : sequence
         `BaseCalibrator` fills this in from ``sample_weight``. Leave it empty.
+    noise_share : float
+        The share of ``residual_variance`` that is noise, if it also holds errors of preparation.
     """
 
     model: Model
@@ -288,3 +290,4 @@ class Calibration:
     may_be_biased: bool = False
     advice: Mapping[str, str] = field(default_factory=dict)
     profiles: Sequence[Any] = ()
+    noise_share: float = 1.0

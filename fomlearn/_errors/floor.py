@@ -4,16 +4,19 @@ Where the variance changes with the concentration, that of a blank rests on the 
 standards, or on the user's weights. Either can put it far too low.
 """
 
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from fomlearn._errors.curve import pull
 from fomlearn._errors.growth import Profile
+from fomlearn._figures.limits import t_quantile
 from fomlearn._records import PredictionErrors
 from fomlearn._solvers.line import Curve, Line
 from fomlearn._typing import Array
+
+#: The white noise is known far better than this, but a blank may have some other error beside it.
+WHITE_DOF = 30.0
 
 
 def least_variance(
@@ -30,12 +33,31 @@ def least_variance(
     return float(min(white * share, floor * dof / special.chdtri(dof, 0.95)))
 
 
+def is_needed(factor: float, dof: float) -> bool:
+    """Whether a known variance of ``factor`` times an estimate gives the higher critical level.
+
+    An estimate with few degrees of freedom has a wide margin already, which may cover it.
+    """
+    return bool(
+        np.sqrt(factor) * t_quantile(0.95, WHITE_DOF) > t_quantile(0.95, min(dof, WHITE_DOF))
+    )
+
+
 def raised(
-    profile: Profile, factor: float, found: PredictionErrors, c: Array, line: Line | Curve
+    profile: Profile,
+    factor: float,
+    dof: float,
+    found: PredictionErrors,
+    c: Array,
+    line: Line | Curve,
 ) -> Profile:
-    """The profile if no variance is below ``factor`` times the blank's, relative to that."""
+    """The profile if no variance is below ``factor`` times the blank's, relative to that.
+
+    ``dof`` is that of the blank before. Afterwards it is `WHITE_DOF`.
+    """
     levels, c = np.union1d(profile.levels, c), c[found.rows]
-    own, dof, along, background = profile.at(levels)
+    own, relative, along, background = profile.at(levels)
+    relative = np.where(own < factor, 1, relative * dof / WHITE_DOF)
     weights = np.ones(len(c)) if found.weights is None else found.weights
     added = np.maximum(factor - profile.at(c)[0], 0)
     pulls = (weights[:, None] * pull(line, c, levels)) ** 2
@@ -43,10 +65,8 @@ def raised(
     hat = found.leverage / (1 + found.leverage) if found.held_out else found.leverage
     rest = np.maximum(hat - weights * line.leverage(c), 1e-12)
     background = background + added @ (weights * rest) / rest.sum()
-    columns = np.maximum(own, factor) / factor, dof, along / factor, background / factor
-    return replace(
-        profile, levels=levels, **dict(zip(("own", "dof", "line", "background"), columns))
-    )
+    own, along, background = np.array([np.maximum(own, factor), along, background]) / factor
+    return Profile(levels, own, relative, along, background, profile.sets_loq)
 
 
 def shows_no_floor(c: Array, weights: Array) -> bool:

@@ -11,7 +11,7 @@ from fomlearn._errors.budget import Budget
 from fomlearn._errors.curve import ReadOffLines, pull, steepnesses
 from fomlearn._errors.days import Days
 from fomlearn._errors.diagnosis import Diagnosis
-from fomlearn._errors.floor import least_variance, raised, shows_no_floor
+from fomlearn._errors.floor import WHITE_DOF, is_needed, least_variance, raised, shows_no_floor
 from fomlearn._errors.growth import Profile, deviance
 from fomlearn._errors.held_out import Scatter, effective_variance
 from fomlearn._errors.labels import by_name
@@ -147,7 +147,7 @@ class ErrorModel:
         noise = found.residual_variance, found.residual_dof, found.noise_inflation
         bounds = np.transpose([_bounds(c, standards.intercept) for c in Y.T])
         model = cls(observed, resolved, found.blanks, *noise, bounds, lines, profiles)
-        model = model._above_white_noise(errors, standards)
+        model = model._above_white_noise(errors, standards, found.noise_share)
         if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
             model = replace(model, lines=found.model.lines)
         days = [each.days if each else None for each in diagnoses]
@@ -160,7 +160,7 @@ class ErrorModel:
         return model._with_response(found, standards) if found.may_be_biased else model
 
     def _above_white_noise(
-        self, errors: list[PredictionErrors | None], standards: Standards
+        self, errors: list[PredictionErrors | None], standards: Standards, share: float
     ) -> Self:
         profiles, bounds = list(self.profiles), self.bounds.copy()
         for i, (found, c, profile) in enumerate(zip(errors, standards.Y.T, self.profiles)):
@@ -172,11 +172,13 @@ class ErrorModel:
                 bounds[0, i] = max(bounds[0, i], c.min() / 2)
             # Given weights are tested on all standards, but for a blank only the lowest counts.
             dof = self.observed.dof[i] if given is None else 1.0
-            factor = least_variance(found, c, self.white_variance[i], variance, dof) / variance
-            if factor > 1:
-                profiles[i] = raised(profile, factor, found, c, self.lines[i])
+            factor = (
+                least_variance(found, c, share * self.white_variance[i], variance, dof) / variance
+            )
+            if is_needed(factor, self.observed.dof[i]):
+                profiles[i] = raised(profile, factor, self.observed.dof[i], found, c, self.lines[i])
                 for scatter in (self.observed, self.resolved):
-                    scatter.variance[i] *= factor
+                    scatter.variance[i], scatter.dof[i] = scatter.variance[i] * factor, WHITE_DOF
         return replace(self, profiles=profiles, bounds=bounds)
 
     def _with_response(self, found: Calibration, standards: Standards) -> Self:
