@@ -331,10 +331,15 @@ def bootstrap_lod(
     ):
         steps, final = unwrap(fit_with_groups(model, X, y, labels))
         model = fomlearn.Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])
-    estimate = _refit(model, X, y, labels)
+    fitted = fit_with_groups(model, X, y, labels)
+    estimate = lod_interval(fitted)
     labels = np.arange(len(y)) if labels is None else labels
     model = clone(model)
     final = model[-1] if isinstance(model, Pipeline) else model
+    if final.get_params().get("variance") == "auto" and not np.any(
+        unwrap(fitted)[1].variance_grows_
+    ):
+        final.variance = "constant"  # resamples pass the test for growth far too often
     if not isinstance(final.cv, Integral | None):  # its folds would part a standard from its repeat
         final.cv = min(
             len(make_folds(final.cv, X, np.asarray(y), None if groups is None else labels)[0]), 10
@@ -355,17 +360,13 @@ def bootstrap_lod(
     return Bunch(estimate=estimate, lower=lower, upper=upper, resamples=np.array(found))
 
 
-def _refit(model: Any, X: Any, y: Any, groups: Array | None) -> Array:
-    return lod_interval(fit_with_groups(model, X, y, groups))
-
-
 def _resample(model: Any, X: Any, y: Any, labels: Array, seed: Any) -> Array | None:
     size = labels.max() + 1
     repeats = np.bincount(np.random.default_rng(seed).integers(size, size=size), minlength=size)
     rows = np.repeat(np.arange(len(labels)), repeats[labels])
     try:
         with quietly():
-            lod = _refit(model, take(X, rows), take(y, rows), labels[rows])
+            lod = lod_interval(fit_with_groups(model, take(X, rows), take(y, rows), labels[rows]))
     except ValueError:  # too few distinct standards in this resample
         return None
     return lod if np.all(np.isfinite(lod) & (lod > 0)) else None

@@ -163,7 +163,8 @@ def test_weighting_the_standards_lowers_the_lod(name):
     ],
 )
 def test_error_rates_hold_with_weights(name, kind, n, proportional):
-    found = weighting.simulate(name, kind, 80, n, proportional, weighting="auto")
+    # A floor that few standards show makes the rate vary far more between calibrations.
+    found = weighting.simulate(name, kind, 200 if proportional else 80, n, proportional, weighting="auto")
     assert 0.02 <= found["false positives"] <= 0.08 and 0.9 <= found["coverage"] <= 0.98
     assert found["flagged"] <= 0.01
 

@@ -189,4 +189,8 @@ def _roughness(x: Array) -> float:
     """The white noise that would give these fourth differences: a bound on the sample's own."""
     steps = np.abs(np.diff(x, 4))
     steps = steps[np.isfinite(steps)]
-    return float(np.median(steps) / 0.6745 / np.sqrt(70)) if steps.size else np.inf
+    if not steps.size:
+        return np.inf
+    # The median sets sharp peaks aside. The mean square of the rest is the more precise estimate.
+    noise = steps[steps <= 4 * np.median(steps) / 0.6745]
+    return float(np.sqrt(np.mean(noise**2) / 70))

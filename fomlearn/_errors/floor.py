@@ -4,7 +4,6 @@ Where the variance changes with the concentration, that of a blank rests on the 
 standards, or on the user's weights. Either can put it far too low.
 """
 
-
 import numpy as np
 from scipy import special
 
@@ -34,13 +33,11 @@ def least_variance(
 
 
 def is_needed(factor: float, dof: float) -> bool:
-    """Whether a known variance of ``factor`` times an estimate gives the higher critical level.
+    """Whether noise with ``factor`` times the estimated variance would double the false positives.
 
     An estimate with few degrees of freedom has a wide margin already, which may cover it.
     """
-    return bool(
-        np.sqrt(factor) * t_quantile(0.95, WHITE_DOF) > t_quantile(0.95, min(dof, WHITE_DOF))
-    )
+    return bool(factor > 1 and np.sqrt(factor) * special.ndtri(0.9) > t_quantile(0.95, dof))
 
 
 def raised(
