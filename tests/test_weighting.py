@@ -164,7 +164,9 @@ def test_weighting_the_standards_lowers_the_lod(name):
 )
 def test_error_rates_hold_with_weights(name, kind, n, proportional):
     # A floor that few standards show makes the rate vary far more between calibrations.
-    found = weighting.simulate(name, kind, 200 if proportional else 80, n, proportional, weighting="auto")
+    found = weighting.simulate(
+        name, kind, 200 if proportional else 80, n, proportional, weighting="auto"
+    )
     assert 0.02 <= found["false positives"] <= 0.08 and 0.9 <= found["coverage"] <= 0.98
     assert found["flagged"] <= 0.01
 
@@ -286,6 +288,19 @@ def test_weights_without_a_floor_leave_a_lines_blanks_extrapolated():
     assert found.extrapolated.tolist() == [True, False] and not line.warnings_
     line.fit(X, c, sample_weight=1 / (0.0004 + c**2))
     assert not line.figures_of_merit([[0.001]]).extrapolated.any()
+
+
+@pytest.mark.parametrize("setting", [None, "auto"])
+def test_many_blanks_do_not_pass_for_noise_that_grows(setting):
+    """A regression can fit any number of blanks exactly, by predicting zero for everything."""
+    ((spectra,), std), ratios = weighting.setting("PLSRegressor", "even"), []
+    for seed in range(9):
+        rng = np.random.default_rng(seed)
+        Y = rng.uniform(size=(25, 3)) * np.c_[np.arange(25) >= 15, np.ones((25, 2))]
+        model = PLSRegressor(weighting=setting).fit(rng.normal(Y @ spectra.T, std), Y[:, 0])
+        found = model.figures_of_merit([[0.5, 0.5, 0.5]] @ spectra.T)
+        ratios.append([found.prediction[0] / 0.5, found.std[0] / lowest_error([spectra], std)[0]])
+    assert_allclose(np.median(ratios, axis=0), [1, 1.1], rtol=0.15)
 
 
 def test_clipped_signals_are_not_weighted():

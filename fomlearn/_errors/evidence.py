@@ -78,6 +78,20 @@ class Evidence:
     def as_line(self, intercept: bool) -> Self:
         return replace(self, design=basis_of(_line(self.concentration, intercept)))
 
+    def with_given_concentration(self) -> Self:
+        """The design with the given concentration in place of the one that the model fits.
+
+        Scores hold the noise that the residuals are made of. A refit that trusts only the blanks
+        could therefore predict zero for every standard, and find the blanks free of noise.
+        """
+        c, design = self.concentration, self.design
+        if np.linalg.norm(c - design @ (design.T @ c)) <= 1e-9 * np.linalg.norm(c):
+            return self
+        constant = np.sum(design.sum(axis=0) ** 2) > (1 - 1e-9) * len(c)
+        fitted = design.T @ (c - constant * c.mean())
+        others = design @ np.linalg.svd(fitted[None])[2][1:].T
+        return replace(self, design=basis_of(np.column_stack([c, others])))
+
     def whitened(self, variance: Array) -> tuple[Array, Array]:
         """Residuals of equal variance, and orthonormal columns for what they are free of."""
         root = np.sqrt(variance)

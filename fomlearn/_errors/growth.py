@@ -101,6 +101,7 @@ class Growth:
     @classmethod
     def of(cls, evidence: Evidence) -> Self:
         top = float(np.abs(evidence.concentration).max())
+        evidence = evidence if evidence.curve else evidence.with_given_concentration()
         variances = evidence.cost + _added(evidence, evidence.concentration)
         parts = [
             deviance(evidence, part)

@@ -237,6 +237,8 @@ def _mend_underfits(
         full = Regression.fit(centred, y, basis, centre, weights)[0]
         errors = [each.read(centred @ each.rotations)[0] - y for each in (own, full)]
         rss = np.average(np.square(errors), axis=1, weights=weights)
-        if own.count < len(basis) and rss[0] > 10 * rss[1]:
+        # Errors that grow with the concentration can hide the misfit everywhere but in the blanks.
+        in_blanks = np.square(errors) @ (y == 0) * (np.sum(y == 0) > 2 * len(basis))
+        if own.count < len(basis) and (rss[0] > 10 * rss[1] or in_blanks[0] > 10 * in_blanks[1]):
             regressions[i], mended[i] = full, True
     return mended
