@@ -151,6 +151,7 @@ def cost(length):
 
 
 def main(n_calibrations=60, steps=(1, 2, 4), lengths=(600, 6000, 60000)):
+    warnings.simplefilter("ignore")
     data, rows = load("hplc_whole_runs"), []
     for step, together in product(steps, (True, False)):
         error, covered, flagged, seconds = measured_results(data, step, together)

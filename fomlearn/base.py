@@ -142,12 +142,13 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             self._layout = Layout(every.sample_shape, every.y_is_vector, Columns.of(X))
             self._request()  # refuse bad settings before a long fit
             standards, given = weighted_only(every), self.cv
-            if every is not standards and given is not None:
-                self.cv = among(given, np.asarray(every.weights) > 0)
+            folds = among(given, np.ones(1, bool) if every.weights is None else every.weights > 0)
+            if folds is not given:  # the parameter itself must be left as it was given
+                self.cv = folds
             try:
                 self._keep(self._calibrate(standards), standards, self._refit, every)
             finally:
-                if self.cv is not given:
+                if folds is not given:
                     self.cv = given
         self.warnings_ = [message for message, _ in collected]
         check.reissue(collected)

@@ -14,6 +14,7 @@ from sklearn.decomposition import PCA
 from sklearn.feature_selection import SelectKBest, f_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import PredefinedSplit
 
 import fomlearn
 from benchmarks import weighting
@@ -301,6 +302,16 @@ def test_many_blanks_do_not_pass_for_noise_that_grows(setting):
         found = model.figures_of_merit([[0.5, 0.5, 0.5]] @ spectra.T)
         ratios.append([found.prediction[0] / 0.5, found.std[0] / lowest_error([spectra], std)[0]])
     assert_allclose(np.median(ratios, axis=0), [1, 1.1], rtol=0.15)
+
+
+def test_folds_that_name_rows_serve_every_trial_and_skip_zero_weights():
+    X, Y, test, *_ = uneven("PLSRegressor")
+    labels, weights = np.arange(len(X)) % 4, np.append(0, np.ones(len(X) - 1))
+    once = PredefinedSplit(labels).split()
+    model = PLSRegressor(weighting="auto", cv=once).fit(X, Y[:, 0], sample_weight=weights)
+    other = PLSRegressor(weighting="auto", cv=labels[1:], variance="constant").fit(X[1:], Y[1:, 0])
+    assert model.cv is once and model.weighting_ == ["channels"]
+    assert_allclose(model.figures_of_merit(test).std, other.figures_of_merit(test).std)
 
 
 def test_clipped_signals_are_not_weighted():

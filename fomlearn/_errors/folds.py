@@ -1,5 +1,6 @@
 """Cross-validation folds as boolean masks."""
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -60,6 +61,8 @@ def _from_labels(labels: Array, n: int) -> list[tuple[Array, Array]]:
 
 def among(cv: Any, kept: Array) -> Any:
     """Folds that name rows, for the rows that the mask ``kept`` leaves. Any other cv stays."""
+    if isinstance(cv, Iterator):  # it would serve for one fit only
+        cv = list(cv)
     if cv is None or isinstance(cv, Integral) or hasattr(cv, "split") or kept.all():
         return cv
     pairs, position = list(cv), np.cumsum(kept) - 1
