@@ -20,8 +20,9 @@ def load(name):
     return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
-def assert_same_figures(found, expected, name=""):
-    for field in fields(expected)[:15]:  # format 1 had no more
+def assert_same_figures(found, expected, name="", count=15):
+    """Format 1 had 15 fields."""
+    for field in fields(expected)[:count]:
         new, old = getattr(found, field.name), getattr(expected, field.name)
         if old.dtype.kind == "f":
             assert_allclose(new, old, rtol=1e-4, atol=1e-12, err_msg=f"{name}: {field.name}")
@@ -36,14 +37,14 @@ def test_first_file_of_format_1():
         assert_same_figures(model.figures_of_merit(X), expected)
 
 
-@pytest.mark.parametrize("file", ["format_1_wide"])
+@pytest.mark.parametrize("file", ["format_1_wide", "format_2"])
 def test_stored_models_give_their_stored_results(file):
     stored = load(file)
     assert len(stored) >= 47 and sum(each["figures"].outlier.any() for each in stored) >= 12
     for each in stored:
         model = pickle.loads(pickle.dumps(each["model"]))  # once migrated, it can be stored again
         found = fomlearn.figures_of_merit(model, each["X"])
-        assert_same_figures(found, each["figures"], each["name"])
+        assert_same_figures(found, each["figures"], each["name"], 15 + 3 * (file == "format_2"))
         assert_allclose(fomlearn.lod_interval(model), each["lod_interval"], rtol=1e-4)
         assert all(hasattr(model, name) for name in each["attributes"])
 
