@@ -27,7 +27,8 @@ def test_command_prints_every_estimator(capsys):
 
 
 def test_import_leaves_heavy_packages_alone():
-    code = "import sys, fomlearn; print(*{'tensorly', 'matplotlib', 'tqdm'} & set(sys.modules))"
+    heavy = {"tensorly", "matplotlib", "tqdm", "scipy.signal"}
+    code = f"import sys, fomlearn; print(*{heavy} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code], cwd=ROOT).strip()
 
 

@@ -7,7 +7,8 @@ But the fit is wrong for a peak of another shape, so every run is tested against
 from dataclasses import replace
 
 import numpy as np
-from scipy import signal, special
+import scipy  # its signal module is slow to import, and loads on first use
+from scipy import special
 
 from fomlearn._interferents.peaks import Mixed, PeakFit, Split, StandardPeak
 from fomlearn._solvers.runs import peak_shape
@@ -68,7 +69,7 @@ def _agreement(fitted: Split, others: list[Split], mixed: Mixed, leverage: float
     """
     size: Array = fitted.weights @ fitted.weights
     contrasts = np.array([each.weights - fitted.weights for each in others])
-    lagged = signal.lfilter([1], [1, -mixed.memory], contrasts) @ contrasts.T
+    lagged = scipy.signal.lfilter([1], [1, -mixed.memory], contrasts) @ contrasts.T
     values, vectors = np.linalg.eigh(lagged + lagged.T - contrasts @ contrasts.T)
     kept = values > 1e-9 * size
     if not (kept.any() and size * fitted.noise > 0):

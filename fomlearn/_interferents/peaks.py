@@ -8,7 +8,8 @@ and the baseline. The area is what remains, so it depends little on the peak's e
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its signal module is slow to import, and loads on first use
+from scipy import ndimage
 
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import FOOT, FOOT_WIDTHS, NEAR_COPY, SEEN
@@ -111,7 +112,7 @@ class Mixed:
 
     def in_time(self, weights: Array) -> float:
         """How many times more noise these weights over time collect than if it had no memory."""
-        lagged = signal.lfilter([1], [1, -self.memory], weights)
+        lagged = scipy.signal.lfilter([1], [1, -self.memory], weights)
         return (
             float(2 * (weights @ lagged) / max(weights @ weights, 1e-300) - 1)
             if weights.any()

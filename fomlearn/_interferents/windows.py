@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # its signal module is slow to import, and loads on first use
+from scipy import ndimage
 
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import FLANK_WIDTHS, FOOT, FOOT_WIDTHS, NEAR_COPY
@@ -75,7 +76,7 @@ def candidates(X: Array, y: Array, others: Array, count: int = 1) -> list[Candid
     slope -= np.median(slope, axis=0)
     trace = np.linalg.norm(np.maximum(slope, 0) if slope.sum() > 0 else slope, axis=1)
     padded = np.pad(trace, 1, constant_values=np.median(trace))
-    apexes, found = signal.find_peaks(padded, prominence=FOOT * np.ptp(trace), width=0)
+    apexes, found = scipy.signal.find_peaks(padded, prominence=FOOT * np.ptp(trace), width=0)
     result = []
     for i in np.argsort(-found["prominences"])[: _CANDIDATES * count]:
         apex, width = apexes[i] - 1, int(np.ceil(found["widths"][i]))
