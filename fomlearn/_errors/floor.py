@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fomlearn._errors.curve import pull
-from fomlearn._errors.growth import Profile
+from fomlearn._errors.growth import Profile, level_variances
 from fomlearn._figures.limits import t_quantile
 from fomlearn._records import PredictionErrors
 from fomlearn._solvers.line import Curve, Line
@@ -71,8 +71,7 @@ def shows_no_floor(c: Array, weights: Array) -> bool:
 
     Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank.
     """
-    levels, level = np.unique(c, return_inverse=True)
+    levels, variances = level_variances(c, weights)
     if len(levels) < 2 or levels[0] <= 0:
         return False
-    lowest, second = (np.bincount(level, 1 / weights) / np.bincount(level))[:2]
-    return bool(second / lowest > 0.999 * levels[1] / levels[0])
+    return bool(variances[1] / variances[0] > 0.999 * levels[1] / levels[0])

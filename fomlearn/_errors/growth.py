@@ -53,10 +53,24 @@ class Profile:
         ones = np.ones(len(levels))
         return cls(levels, own, dof * ones, ones, ones, sets_loq)
 
+    @classmethod
+    def through(cls, levels: Array, variances: Array) -> Self | None:
+        """Interpolated between these variances, and held beyond them. None if all are 1."""
+        if np.allclose(variances, 1):
+            return None
+        far = 2 * abs(levels[-1]) + 1e-300
+        return cls.of_own(np.append(levels, far), np.append(variances, variances[-1]))
+
     def at(self, c: Array) -> Array:
         """The four columns at these concentrations."""
         columns = self.own, self.dof, self.line, self.background
         return np.array([np.interp(c, self.levels, each) for each in columns])
+
+
+def level_variances(c: Array, weights: Array) -> tuple[Array, Array]:
+    """The distinct concentrations, and the mean variance that the weights imply at each."""
+    levels, level = np.unique(c, return_inverse=True)
+    return levels, np.bincount(level, 1 / weights) / np.bincount(level)
 
 
 def _shapes(share: Array) -> Array:

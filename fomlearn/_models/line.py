@@ -9,7 +9,7 @@ from scipy import special
 
 from fomlearn._errors.curve import CurveErrors, ReadOffLines
 from fomlearn._errors.diagnosis import diagnose
-from fomlearn._errors.growth import Profile
+from fomlearn._errors.growth import Profile, level_variances
 from fomlearn._errors.held_out import effective_variance
 from fomlearn._errors.outliers import as_limit, rounding_floor, white_residual_limit
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
@@ -119,7 +119,9 @@ def fit_line_model(standards: Standards, degree: int) -> Calibration:
     slope, offset = np.transpose([(line.slope, line.intercept) for line in lines])
     relative = [np.asarray(each.weights) for each in found]
     used = [w * (line.slope / line.slope_at(c)) ** 2 for w, line, c in zip(relative, lines, Y.T)]
-    profiles = [given or _weights_profile(c, w) for given, c, w in zip(stated, Y.T, used)]
+    profiles = [
+        given or Profile.through(*level_variances(c, w)) for given, c, w in zip(stated, Y.T, used)
+    ]
     noise, dofs = np.transpose(
         [
             effective_variance(replace(e, noise_factor=1 / w) if a.dof > 0 else None, groups)
@@ -209,21 +211,9 @@ def _stated_weights(standards: Standards) -> tuple[Array, list[Profile | None]]:
         return np.ones(standards.Y.shape), [None] * standards.Y.shape[1]
     columns, profiles = [], []
     for c in standards.Y.T:
-        levels, level = np.unique(c, return_inverse=True)
-        variances = np.bincount(level, 1 / standards.weights) / np.bincount(level)
-        columns.append(standards.weights * np.interp(0, levels, variances))
-        profiles.append(_weights_profile(c, columns[-1]))
+        columns.append(standards.weights * np.interp(0, *level_variances(c, standards.weights)))
+        profiles.append(Profile.through(*level_variances(c, columns[-1])))
     return np.transpose(columns), profiles
-
-
-def _weights_profile(c: Array, weights: Array) -> Profile | None:
-    """Variances that are interpolated between the standards', and held beyond them."""
-    levels, level = np.unique(c, return_inverse=True)
-    variances = np.bincount(level, 1 / weights) / np.bincount(level)
-    if np.allclose(variances, 1):
-        return None
-    ends = np.append(levels, 2 * abs(levels[-1]) + 1e-300), np.append(variances, variances[-1])
-    return Profile.of_own(*ends)
 
 
 def _first_component(

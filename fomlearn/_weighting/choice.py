@@ -73,13 +73,10 @@ def fit_weighted(fit: Fit, standards: Standards, cv: Any, runs: bool) -> Calibra
                 continue
             if not is_learned:
                 trial = _with_stated_optimism(fit, trial)
-            else:
-                # In an array each weight rests on so many cells that a formula can serve instead.
-                trial = (
-                    _relearned(fit, trial, learn, cv)
-                    if spectra
-                    else _inflated(trial, whitening.optimism)
-                )
+            elif spectra:
+                trial = _relearned(fit, trial, learn, cv)
+            else:  # in an array each weight rests on so many cells that a formula can serve
+                trial = _inflated(trial, whitening.optimism)
         except (ValueError, np.linalg.LinAlgError):  # the model cannot be fitted in this way
             continue
         if (gain := _Gain.of(trial, best)).is_clear:
@@ -93,7 +90,8 @@ def _sources(standards: Standards, runs: bool) -> Iterator[tuple[Learn, bool]]:
     noise, shape = standards.noise, standards.sample_shape
     if noise is None:
         yield (lambda each: learning.from_runs(each.X)) if runs else learning.from_residuals, True
-        yield from [(learning.from_replicates, True)] * (len(shape) == 1)
+        if len(shape) == 1:
+            yield learning.from_replicates, True
         return
     yield (lambda _: learning.from_stated(noise, shape, runs)), False
     if noise.factors is not None and len(shape) == 1:
@@ -102,20 +100,20 @@ def _sources(standards: Standards, runs: bool) -> Iterator[tuple[Learn, bool]]:
 
 def _with_standard_weights(fit: Fit, plain: _Trial) -> _Trial:
     """Weight the standards if the errors grow. A model that has done so itself is left alone."""
-    standards, trial = plain.standards, plain
+    standards = plain.standards
     if any(each is None or each.weights is not None for each in plain.found.errors):
         return plain
     # In an unweighted fit the errors of the high standards spread to the low ones, which can hide
     # the growth. So it is judged in a fit that provisionally weights them.
     weights = growth_weights(plain.found, standards)
     weights = proportional_weights(standards) if weights is None else weights
-    for last in (False, True):
-        if weights is None:
-            return plain
-        trial = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
-        weights = weights if last else growth_weights(trial.found, standards)
+    if weights is not None:
+        provisional = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
+        weights = growth_weights(provisional.found, standards)
+    if weights is None:
+        return plain
+    trial = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
     # The growth is significant already, so any gain will do. Analytes without one go unweighted.
-    assert weights is not None
     lower = [
         np.nansum(_errors(new, w) ** 2) < np.nansum(_errors(old, w) ** 2)
         for new, old, w in zip(trial.found.errors, plain.found.errors, weights.T)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from fomlearn._errors.diagnosis import diagnose
-from fomlearn._errors.growth import Profile
+from fomlearn._errors.growth import Profile, level_variances
 from fomlearn._records import Calibration, PredictionErrors, Standards
 from fomlearn._storage import record
 from fomlearn._typing import Array
@@ -48,24 +48,25 @@ def with_given_variances(found: Calibration, standards: Standards) -> Calibratio
         found,
         errors=list(map(stated, found.errors, weights.T)),
         resolved_errors=resolved and list(map(stated, resolved, weights.T)),
-        profiles=[None if np.allclose(v, 1) else Profile.of_own(c, v) for c, v in curves],
+        profiles=[Profile.through(*curve) for curve in curves],
     )
 
 
 def _variance_curve(c: Array, weights: Array) -> tuple[Array, Array]:
-    """Concentrations, and the variance of a test sample at each. It is held beyond the standards.
+    """Concentrations, and the variance of a test sample at each.
 
     Weights that rise or fall with the concentration, or that are given level by level, are
     interpolated. Others, such as numbers of readings, say nothing about one concentration, so a
     smooth curve is drawn through them.
     """
-    levels, level = np.unique(c, return_inverse=True)
-    variances = np.bincount(level, 1 / weights) / np.bincount(level)
+    levels, variances = level_variances(c, weights)
     steps = np.diff(variances) / variances[1:]
-    by_level = len(c) >= 2 * len(levels) and np.allclose(variances[level] * weights, 1)
+    by_level = len(c) >= 2 * len(levels) and np.allclose(
+        np.interp(c, levels, variances) * weights, 1
+    )
     if not (by_level or np.all(steps > -1e-9) or np.all(steps < 1e-9)):
         variances = _smooth(np.abs(levels), variances)
-    return np.append(levels, 2 * abs(levels[-1]) + 1e-300), np.append(variances, variances[-1])
+    return levels, variances
 
 
 def _smooth(c: Array, variances: Array) -> Array:
