@@ -167,7 +167,8 @@ def at_commit(commit):
     """The results of that commit's package for today's cases."""
     archive = subprocess.check_output(["git", "archive", commit, "fomlearn"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         code = "import json; from benchmarks import record; print(json.dumps(record.observe()))"
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
         output = subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=environment)

@@ -8,7 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from fomlearn import CalibratorCV, PLSRegressor, UnivariateCalibrator, datasets, detection
+from fomlearn import (
+    CalibratorCV,
+    ILSRegressor,
+    PLSRegressor,
+    UnivariateCalibrator,
+    datasets,
+    detection,
+)
 from fomlearn._validation import quietly
 from fomlearn.exceptions import ModelWarning
 from tests.test_standards import check, line
@@ -146,3 +153,13 @@ def test_an_infinite_loq_is_explained():
     with pytest.warns(ModelWarning, match="the LOQ is infinite.*nowhere below a tenth"):
         model = line(c, np.random.default_rng(0).normal(c, np.hypot(0.2, 0.15 * c)))
     assert np.isinf(model.loq_interval_).all() and np.isfinite(model.lod_interval_).all()
+
+
+def test_days_that_are_held_out_give_the_error_of_days_that_are_not():
+    """ILS holds out each day, which then lies further from the rest than from the mean of all."""
+    signal = on_days(np.random.default_rng(0), C, DAY)
+    line, inverse = (
+        kind(variance="constant").fit(signal, C, groups=DAY).figures_of_merit([[0.9]]).std
+        for kind in (UnivariateCalibrator, ILSRegressor)
+    )
+    assert_allclose(inverse, line, rtol=0.05)

@@ -108,3 +108,13 @@ def test_search_under_coloured_noise_ends_at_the_least_squares_amount(count):
         trials = x - np.multiply.outer(amount * np.linspace(0, 2, 2001), signals.basis[0])
         rss = np.sum(np.linalg.svd(trials, compute_uv=False)[:, count:] ** 2, axis=1)
         assert rss.argmin() == 1000
+
+
+def test_a_factor_that_gains_little_is_not_counted_under_coloured_noise():
+    """Each further factor takes up some of such noise, and some analyte with it."""
+
+    def noisier(rng, n):
+        return 2 * smooth(1)(rng, n)
+
+    found = measure(smooth(1), band(0.7, 0.75), test_noise=noisier, n=200)[1]
+    assert np.mean(found.n_interferents == 1) > 0.45

@@ -374,3 +374,15 @@ def test_lowest_error_inverts_the_fisher_information():
     assert np.isinf(lowest_error([B, C], white, [B[:, 0], V])[0])
     with pytest.raises(ValueError, match="without noise"):
         lowest_error([B], [0, 1, 1, 1, 1, 1, 1])
+
+
+def test_weights_that_saw_the_standards_noise_do_not_flag_new_samples():
+    """Ten standards fit their own channel weights so well that any new spectrum leaves more."""
+    ((spectra,), std), flagged = weighting.setting("PLSRegressor", "jagged"), []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        Y, truth = rng.uniform(size=(10, 3)), rng.uniform(0.2, 0.8, (100, 3))
+        model = PLSRegressor(3, weighting="auto").fit(rng.normal(Y @ spectra.T, std), Y[:, 0])
+        if "channels" in model.weighting_:
+            flagged.append(model.figures_of_merit(rng.normal(truth @ spectra.T, std)).outlier)
+    assert len(flagged) >= 8 and np.mean(flagged) < 0.02

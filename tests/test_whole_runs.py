@@ -290,3 +290,10 @@ def test_measured_standards_held_out(measured):
 def test_measured_true_zeros_get_an_answer(measured, name):
     flagged, detected = whole_runs.true_zeros(measured(name))
     assert flagged.mean() <= 0.1 and detected.mean() <= 0.075
+
+
+def test_a_dip_with_the_analytes_spectrum_is_flagged():
+    model = MCRALSCalibrator().fit(measure(peaks(LEVELS)), LEVELS)
+    with pytest.warns(ModelWarning, match="Sample 0 could not be resolved"):
+        found = model.figures_of_merit(measure(peaks(np.array([-0.05, 0])), seed=1))
+    assert found.outlier.tolist() == [True, False]
