@@ -1,8 +1,4 @@
-"""Versions of the fitted state in pickles, and the migrations between them.
-
-The state is an estimator's attributes and the records inside them. If you change either in a way
-that an older pickle does not follow, raise `FORMAT_VERSION` and add a migration here.
-"""
+"""The upgrade of estimators that were stored in format 1."""
 
 import re
 from typing import Any
@@ -26,11 +22,8 @@ from fomlearn._models.parafac import PARAFACModel
 from fomlearn._records import Linearization, Model
 from fomlearn._samples import Layout
 from fomlearn._solvers.line import Line
+from fomlearn._storage import State, upgrades
 from fomlearn._typing import Array
-
-FORMAT_VERSION = 2
-
-State = dict[str, Any]
 
 _FORMAT_1_FIELDS = re.compile(
     "_(axis|centre|errors|flat_y|has_background|inverse_gram|lines|measured|models|residual_floor"
@@ -38,19 +31,10 @@ _FORMAT_1_FIELDS = re.compile(
 )
 
 
-def migrate(name: str, state: State) -> State:
-    """The state of a pickled estimator, in today's format."""
-    state = dict(state)
-    version = state.pop("_format_version", FORMAT_VERSION)
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"This {name} was stored in format {version}, and this fomlearn reads up to format "
-            f"{FORMAT_VERSION}. Upgrade fomlearn."
-        )
-    if version == 1:
-        kept = {key: value for key, value in state.items() if not _FORMAT_1_FIELDS.match(key)}
-        state = kept | (_from_format_1(state) if "_errors" in state else {})
-    return state
+@upgrades("estimator", version=1)
+def _upgrade_estimator(state: State) -> State:
+    kept = {key: value for key, value in state.items() if not _FORMAT_1_FIELDS.match(key)}
+    return kept | (_from_format_1(state) if "_errors" in state else {})
 
 
 def _from_format_1(old: State) -> State:

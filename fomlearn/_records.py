@@ -12,7 +12,7 @@ from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
 
 
-@record
+@record("Standards")
 class Standards:
     """The calibration samples, checked and converted to float64. Do not change their arrays.
 
@@ -82,7 +82,7 @@ class Standards:
         return replace(self, X=X, Y=self.Y[rows], groups=groups, **taken)
 
 
-@record
+@record("Linearization")
 class Linearization:
     """All that a model says about some test samples.
 
@@ -186,7 +186,7 @@ class Model(ABC):
         """Refuse samples that cannot be predicted. ``first`` is the position of ``X[0]``."""
 
 
-@record
+@record("PredictionErrors")
 class PredictionErrors:
     """One analyte's errors in the standards: predicted less reference concentrations.
 
@@ -247,7 +247,7 @@ class PredictionErrors:
         )
 
 
-@record
+@record("Calibration")
 class Calibration:
     """A fitted model with what it knows of its own errors.
 

@@ -39,7 +39,7 @@ class Capabilities:
     any_data: bool = True
 
 
-@record
+@record("Layout")
 class Layout:
     """The shapes that a model was fitted on."""
 

@@ -1,11 +1,36 @@
-"""How our objects are pickled: by a name that stays, not by the file that defines them."""
+"""How our objects are pickled: under a storage name, apart from their class name and their file.
 
+A pickle holds each object as its storage name, its fields and the format version. A class can
+therefore be renamed or moved freely. If its fields change, raise `FORMAT_VERSION` and register an
+upgrade in `fomlearn._persistence`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
 T = TypeVar("T")
 
+FORMAT_VERSION = 3
+
+#: An object's attributes by name.
+State = dict[str, Any]
+#: Turns the state that an older format stored into today's.
+Upgrade = Callable[[State], State]
+
 _CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+_UPGRADES: dict[tuple[str, int], Upgrade] = {}
+
+
+class Retired:
+    """The fields of a record that no longer exists. Its owner's upgrade reads them."""
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(state)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)
 
 
 def restore(name: str) -> Any:
@@ -18,21 +43,73 @@ def restore(name: str) -> Any:
 restore.__module__ = "fomlearn.base"
 
 
-def _reduce(self: Any, protocol: int) -> Any:
-    name = type(self).__name__
-    if _CLASSES.get(name) is not type(self):  # a subclass that somebody else wrote
-        return object.__reduce_ex__(self, protocol)
-    return restore, (name,), self.__getstate__()
+def storable(name: str) -> Callable[[type[T]], type[T]]:
+    """Pickle a class through `restore`, under a name that must never change."""
 
+    def register(cls: type[T]) -> type[T]:
+        _CLASSES[name] = cls
+        _NAMES[cls] = name
+        cls.__reduce_ex__ = _reduce  # type: ignore[assignment]
+        return cls
 
-def storable(cls: type[T]) -> type[T]:
-    """Pickle this class through `restore`. Its name and fields are then part of the format."""
-    _CLASSES[cls.__name__] = cls
-    cls.__reduce_ex__ = _reduce  # type: ignore[assignment]
-    return cls
+    return register
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
-def record(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is `storable`."""
-    return storable(dataclass(frozen=True, eq=False)(cls))
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Make a frozen dataclass that is `storable`, and that is upgraded when it is read."""
+
+    def register(cls: type[T]) -> type[T]:
+        cls.__getstate__ = _record_state  # type: ignore[assignment]
+        cls.__setstate__ = _set_record_state  # type: ignore[attr-defined]
+        return storable(name)(dataclass(frozen=True, eq=False)(cls))
+
+    return register
+
+
+def upgrades(name: str, version: int) -> Callable[[Upgrade], Upgrade]:
+    """Register the function that reads what format ``version`` stored under this name."""
+
+    def register(upgrade: Upgrade) -> Upgrade:
+        _UPGRADES[name, version] = upgrade
+        return upgrade
+
+    return register
+
+
+def retire(*names: str) -> None:
+    """Let pickles that hold these records open, as `Retired` objects."""
+    _CLASSES.update(dict.fromkeys(names, Retired))
+
+
+def versioned(state: State) -> State:
+    return {**state, "_format_version": FORMAT_VERSION}
+
+
+def upgraded(name: str, state: State) -> State:
+    """A stored state in today's format. Records carried no version before format 3."""
+    state = dict(state)
+    stored = state.pop("_format_version", 2)
+    if stored > FORMAT_VERSION:
+        raise ValueError(
+            f"This {name} was stored in format {stored}, and this fomlearn reads up to format "
+            f"{FORMAT_VERSION}. Upgrade fomlearn."
+        )
+    for version in range(stored, FORMAT_VERSION):
+        if (name, version) in _UPGRADES:
+            state = _UPGRADES[name, version](state)
+    return state
+
+
+def _reduce(self: Any, protocol: int) -> Any:
+    if type(self) not in _NAMES:  # a subclass that somebody else wrote
+        return object.__reduce_ex__(self, protocol)
+    return restore, (_NAMES[type(self)],), self.__getstate__()
+
+
+def _record_state(self: Any) -> State:
+    return versioned(vars(self))
+
+
+def _set_record_state(self: Any, state: State) -> None:
+    vars(self).update(upgraded(_NAMES.get(type(self), "record"), state))

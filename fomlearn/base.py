@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fomlearn import _formats
+from fomlearn import _formats  # noqa: F401 (it registers the upgrades)
 from fomlearn import _validation as check
 from fomlearn._compose.frames import Columns
 from fomlearn._compose.parallel import over_blocks
@@ -26,7 +26,7 @@ from fomlearn._figures.result import FiguresOfMerit
 from fomlearn._models.guarded import Guard, completed, predict_own_fold, with_pipeline_errors
 from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
 from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
-from fomlearn._storage import restore
+from fomlearn._storage import restore, upgraded, versioned
 from fomlearn._typing import Array
 from fomlearn._weighting.choice import fit_weighted
 from fomlearn._weighting.standards import (
@@ -347,10 +347,10 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": _formats.FORMAT_VERSION}
+        return versioned(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_formats.migrate(type(self).__name__, state))
+        super().__setstate__(upgraded("estimator", state))
 
 
 def _call(method: str, model: Model, X: Array, rows: slice) -> Any:

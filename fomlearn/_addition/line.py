@@ -26,7 +26,7 @@ class Responses:
     outlier: bool = False
 
 
-@record
+@record("StandardAddition")
 class StandardAddition:
     """The result of `fomlearn.standard_addition`, which describes the fields."""
 

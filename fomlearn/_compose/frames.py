@@ -10,7 +10,7 @@ from fomlearn._typing import Array, Samples
 from fomlearn._validation import as_samples, is_frame, take
 
 
-@record
+@record("Columns")
 class Columns:
     """The column labels of a data frame, and the library that it came from."""
 

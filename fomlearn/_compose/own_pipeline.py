@@ -27,7 +27,7 @@ from fomlearn._validation import quietly, reissue, take
 from fomlearn.base import BaseCalibrator
 
 
-@storable
+@storable("Pipeline")
 class Pipeline(pipeline.Pipeline):
     """A scikit-learn `Pipeline` that also has the figures of merit. See `make_pipeline`."""
 

@@ -21,7 +21,7 @@ from fomlearn._typing import Array
 _MOST_DAYS = 50
 
 
-@record
+@record("Days")
 class Days:
     """Per day, the intercept and slope of its errors, and their covariance from the noise."""
 

@@ -14,7 +14,7 @@ from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
 
 
-@record
+@record("Check")
 class Check:
     """One assumption that ``fit`` tested for one analyte.
 
@@ -39,7 +39,7 @@ class Check:
     warned: bool = False
 
 
-@record
+@record("StandardsTable")
 class StandardsTable:
     """How each standard compares with the others. Every array is shaped like ``y``.
 

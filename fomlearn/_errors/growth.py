@@ -31,7 +31,7 @@ _FALLS = np.append(0, np.geomspace(0.25, 8, 11))
 _DOFS = np.geomspace(1, 1e6, 200)
 
 
-@record
+@record("Profile")
 class Profile:
     """Variances against concentration, relative to a blank's own. A curve's are of its signal."""
 

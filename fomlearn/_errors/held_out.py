@@ -21,7 +21,7 @@ from fomlearn.exceptions import NoiseWarning
 _DEAL_LEVEL, _WARN_LEVEL = 0.2, 0.005
 
 
-@record
+@record("Scatter")
 class Scatter:
     """Per analyte, one sample's own error variance and its dof. Zero dof means no estimate."""
 

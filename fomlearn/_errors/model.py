@@ -88,7 +88,7 @@ def reference_variances(reference_std: Any, analytes: Array, samples: Array | No
     return np.atleast_2d(std) ** 2 * np.ones(k)
 
 
-@record
+@record("ErrorModel")
 class ErrorModel:
     """The first fields mean what those of `Calibration` do, with the errors reduced to variances.
 

@@ -10,7 +10,7 @@ from fomlearn._validation import warn
 from fomlearn.exceptions import NoiseWarning
 
 
-@record
+@record("NoiseEstimate")
 class NoiseEstimate:
     """Signal noise with its degrees of freedom, for use as ``signal_std``.
 

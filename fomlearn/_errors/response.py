@@ -21,7 +21,7 @@ _FEWEST_NEAR_ZERO = 10
 _RUNGS = np.array([0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 
-@record
+@record("Response")
 class Response:
     """Per analyte, the line of held-out predictions against the truth: overall, and near zero."""
 

@@ -1,6 +1,7 @@
 """The parts of their documentation that several estimators share."""
 
 import inspect
+from collections.abc import Callable
 from typing import TypeVar
 
 from fomlearn._storage import storable
@@ -131,10 +132,14 @@ elution_profiles_ : list of ndarray of shape (run length, n_components)
 }
 
 
-def estimator(cls: type[T]) -> type[T]:
+def estimator(storage_name: str) -> Callable[[type[T]], type[T]]:
     """Fill in the ``{marks}`` in a class's docstring, and let pickles name it."""
-    doc = inspect.cleandoc(cls.__doc__ or "")
-    for key, text in _PARTS.items():
-        doc = doc.replace(f"{{{key}}}", text)
-    cls.__doc__ = doc
-    return storable(cls)
+
+    def register(cls: type[T]) -> type[T]:
+        doc = inspect.cleandoc(cls.__doc__ or "")
+        for key, text in _PARTS.items():
+            doc = doc.replace(f"{{{key}}}", text)
+        cls.__doc__ = doc
+        return storable(storage_name)(cls)
+
+    return register

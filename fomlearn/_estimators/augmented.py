@@ -9,7 +9,7 @@ from fomlearn._models.stacked_runs import by_parafac
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("AugmentedPARAFACCalibrator")
 class AugmentedPARAFACCalibrator(BaseCalibrator):
     """PARAFAC of (time, mode, mode) runs stacked along time, so that peaks may shift.
 

@@ -10,7 +10,7 @@ from fomlearn._models.wrapped import fit_frozen, fit_wrapped
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("CalibratorCV")
 class CalibratorCV(BaseCalibrator):
     """Figures of merit for any regressor, pipeline or search.
 

@@ -11,7 +11,7 @@ from fomlearn._typing import Array
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("CLSRegressor")
 class CLSRegressor(BaseCalibrator):
     """Classical least squares: each spectrum is a sum of the constituents' unit spectra.
 

@@ -8,7 +8,7 @@ from fomlearn._models.inverse import fit_inverse, least_squares_fits
 from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
-@estimator
+@estimator("ILSRegressor")
 class ILSRegressor(BaseCalibrator):
     """Multiple linear regression of concentration on a few channels, with figures of merit.
 

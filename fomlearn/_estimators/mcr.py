@@ -11,7 +11,7 @@ from fomlearn._validation import check_count
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("MCRALSCalibrator")
 class MCRALSCalibrator(BaseCalibrator):
     """Extended MCR-ALS for (time, channel) runs whose peaks shift or change shape.
 

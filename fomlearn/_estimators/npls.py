@@ -10,7 +10,7 @@ from fomlearn._models.multiway_pls import fit_multiway_pls, rank_one_path
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("NPLS")
 class NPLS(ScoresMixin, BaseCalibrator):
     """Bro's multilinear PLS, with residual multilinearization.
 

@@ -12,7 +12,7 @@ from fomlearn._solvers import tensor
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("PARAFACCalibrator")
 class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
     """PARAFAC calibration for samples of two or more modes, with the second-order advantage.
 

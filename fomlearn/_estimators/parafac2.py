@@ -9,7 +9,7 @@ from fomlearn._models.stacked_runs import by_parafac2
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("PARAFAC2Calibrator")
 class PARAFAC2Calibrator(BaseCalibrator):
     """PARAFAC2 for (time, channel) runs whose peaks shift together.
 

@@ -10,7 +10,7 @@ from fomlearn._models.inverse import fit_inverse, latent_fits
 from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
-@estimator
+@estimator("PCRRegressor")
 class PCRRegressor(ScoresMixin, BaseCalibrator):
     """Principal component regression with figures of merit.
 

@@ -10,7 +10,7 @@ from fomlearn._models.inverse import fit_inverse, latent_fits
 from fomlearn.base import BaseCalibrator, Calibration, Standards
 
 
-@estimator
+@estimator("PLSRegressor")
 class PLSRegressor(ScoresMixin, BaseCalibrator):
     """Partial least squares with figures of merit.
 

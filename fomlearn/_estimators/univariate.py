@@ -7,7 +7,7 @@ from fomlearn._models.line import fit_line_model
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("UnivariateCalibrator")
 class UnivariateCalibrator(BaseCalibrator):
     """A line or curve of signal against concentration, with figures of merit.
 

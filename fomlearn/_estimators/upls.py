@@ -9,7 +9,7 @@ from fomlearn._models.multiway_pls import fit_multiway_pls, unfolded_path
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 
-@estimator
+@estimator("UPLSRBL")
 class UPLSRBL(ScoresMixin, BaseCalibrator):
     """Unfolded PLS with residual multilinearization (RBL, RTL, RQL and beyond).
 

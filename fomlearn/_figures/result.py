@@ -16,7 +16,7 @@ _SHOWN = ("prediction", "std", "sensitivity", "lod", "loq", "detected", "n_inter
 _MOST_ROWS = 20
 
 
-@storable
+@storable("FiguresOfMerit")
 @dataclass(frozen=True, eq=False, repr=False)
 class FiguresOfMerit:
     """Figures of merit per test sample. Each field is a read-only array shaped like ``predict(X)``.

@@ -93,7 +93,7 @@ class Residuals:
         return self.edge < 0.5 * (self.dof - self.n_parameters)
 
 
-@record
+@record("Usual")
 class Usual:
     """What a residual without interferents looks like, from the standards' own."""
 

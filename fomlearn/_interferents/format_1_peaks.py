@@ -22,7 +22,7 @@ _BASELINE_SHARE = 0.01
 COSTLY_OVERLAP = 3.0
 
 
-@record
+@record("Peak")
 class Peak:
     """One compound's peak in the standards."""
 

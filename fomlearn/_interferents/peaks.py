@@ -22,7 +22,7 @@ from fomlearn._typing import Array
 _SHIFT_TOL = 1e-4
 
 
-@record
+@record("PeakFit")
 class PeakFit:
     """What it takes to fit a `StandardPeak`, instead of summing it."""
 
@@ -32,7 +32,7 @@ class PeakFit:
     squared_areas: float
 
 
-@record
+@record("StandardPeak")
 class StandardPeak:
     """One compound's peak in the standards. Times count from the start of its window."""
 

@@ -19,7 +19,7 @@ _SEARCH_ITERATIONS = 40
 _SEARCH_TOL = 1e-5
 
 
-@record
+@record("Search")
 class Search:
     """How to look for interferents. ``wanted`` is None to choose, and ``bound`` is the most."""
 

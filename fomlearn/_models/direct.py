@@ -20,7 +20,7 @@ from fomlearn.exceptions import AmbiguityWarning, NoiseWarning
 _FEWEST_DOF_FOR_WEIGHTS = 6
 
 
-@record
+@record("Design")
 class Design:
     """The regression of the spectra on the concentrations, each scaled by its highest."""
 
@@ -37,7 +37,7 @@ class Design:
         return coefficients[:k] / self.y_scale[:, None], coefficients[k:].sum(axis=0)
 
 
-@record
+@record("DirectModel")
 class DirectModel(Model):
     design: Design
     inverse_gram: Array

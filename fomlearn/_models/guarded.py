@@ -23,7 +23,7 @@ from fomlearn._storage import record
 from fomlearn._typing import Array, Samples
 
 
-@record
+@record("Domain")
 class Domain:
     """The principal components of the standards, and how far from them a sample may lie."""
 
@@ -101,7 +101,7 @@ def _distances(centred: Array, axes: Array, sizes: Array, n: int) -> tuple[Array
     return tensor.energy(centred - scores @ axes), 1 / n + np.vecdot(scaled, scaled)
 
 
-@record
+@record("Guard")
 class Guard:
     """What our pipeline noted about the raw standards, for the checks that its steps would void."""
 
@@ -112,7 +112,7 @@ class Guard:
     domain: Domain | None = None
 
 
-@record
+@record("Guarded")
 class Guarded(Model):
     """A model with the flag of a `Domain`, and at least the leverage of a straight line."""
 

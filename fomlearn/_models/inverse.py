@@ -24,7 +24,7 @@ from fomlearn._validation import warn
 from fomlearn.exceptions import ModelWarning
 
 
-@record
+@record("InverseModel")
 class InverseModel(Model):
     regressions: list[Regression]
     x_mean: Array

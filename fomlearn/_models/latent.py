@@ -18,7 +18,7 @@ from fomlearn.exceptions import ModelWarning
 _MOST_AUTO = 50
 
 
-@record
+@record("Regression")
 class Regression:
     """The scores are ``centred X @ rotations``, and orthonormal in the standards."""
 

@@ -24,7 +24,7 @@ from fomlearn.exceptions import ModelWarning
 FitOne = Callable[[int, Array], tuple[Any, PredictionErrors]]
 
 
-@record
+@record("LineModel")
 class LineModel(Model, ReadOffLines):
     """A line or a curve per analyte, of the signals' first principal component."""
 

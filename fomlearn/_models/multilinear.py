@@ -20,7 +20,7 @@ from fomlearn._typing import Array
 _FEWEST_KEPT, _MOST_KEPT = 8, 200
 
 
-@record
+@record("Signals")
 class Signals:
     """A sample is ``offset + amounts @ basis``. ``readout`` turns amounts into concentrations."""
 

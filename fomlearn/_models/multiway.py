@@ -63,7 +63,7 @@ def new_search(options: MultiwayOptions, shape: tuple[int, ...], runs: bool = Fa
     return Search(wanted, most, options.max_iter, options.tol)
 
 
-@record
+@record("MultiwayModel")
 class MultiwayModel(Model):
     """A subclass resolves samples into groups, and reads concentrations off each group."""
 

@@ -35,7 +35,7 @@ class Options(MultiwayOptions, Protocol):
     beta: float
 
 
-@record
+@record("MultiwayPLSModel")
 class MultiwayPLSModel(MultiwayModel):
     signals: Signals
     regressions: list[Regression]

@@ -21,7 +21,7 @@ from fomlearn._validation import quietly, reissue, warn
 from fomlearn.exceptions import ModelWarning
 
 
-@record
+@record("PARAFACModel")
 class PARAFACModel(MultiwayModel):
     signals: Signals
     lines: list[Line]

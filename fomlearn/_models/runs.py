@@ -24,7 +24,7 @@ from fomlearn._storage import record
 from fomlearn._typing import Array
 
 
-@record
+@record("RunModel")
 class RunModel(MultiwayModel):
     lines: list[Line]
     #: The unfolded spectra, a column per component.

@@ -17,7 +17,7 @@ from fomlearn._storage import record
 from fomlearn._typing import Array
 
 
-@record
+@record("StoredRunModel")
 class StoredRunModel(RunModel):
     """One window over the whole run, resolved as it was when the model was validated."""
 

@@ -22,7 +22,7 @@ _PER_ANALYTE = (
 )
 
 
-@record
+@record("Window")
 class Window:
     model: RunModel
     #: The time points. A window over the whole run has no stop, as test runs may be longer.
@@ -82,7 +82,7 @@ class Window:
         return replace(linear, outlier=outlier, noise_factor=factor, unit_signal=unit_signal)
 
 
-@record
+@record("WholeRunModel")
 class WholeRunModel(MultiwayModel):
     windows: list[Window]
 

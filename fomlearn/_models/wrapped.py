@@ -24,7 +24,7 @@ from fomlearn._validation import as_float, as_samples, listed, quietly, warn
 from fomlearn.exceptions import NoiseWarning
 
 
-@record
+@record("WrappedModel")
 class WrappedModel(Model):
     estimator: Any
     columns: Columns | None
@@ -75,7 +75,7 @@ class WrappedModel(Model):
         return replace(linear, gradient=gradient, noise_factor=factor, **unknown)
 
 
-@record
+@record("Corrected")
 class Corrected(Model):
     """A model whose predictions are read off a line against the true concentrations."""
 

@@ -10,7 +10,7 @@ from fomlearn._typing import Array
 FLATTEST = 1e-3
 
 
-@record
+@record("Line")
 class Line:
     slope: float
     intercept: float
@@ -46,7 +46,7 @@ def fit_line(c: Array, signal: Array, weights: Array, intercept: bool) -> Line:
     return Line(*map(float, (slope, offset, c_mean, spread, intercept / total, rss, dof)))
 
 
-@record
+@record("Curve")
 class Curve:
     """``intercept + slope * c + curvature * c**2``. It has the methods of a `Line`."""
 

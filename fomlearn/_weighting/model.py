@@ -14,7 +14,7 @@ from fomlearn._typing import Array
 from fomlearn._weighting.whitening import Whitening
 
 
-@record
+@record("WeightedModel")
 class WeightedModel(Model):
     inner: Any
     whitening: Whitening

@@ -81,7 +81,7 @@ def _smooth(c: Array, variances: Array) -> Array:
     return fitted if flat > curved * len(c) ** (2 / len(c)) else mean
 
 
-@record
+@record("WeightedFit")
 class WeightedFit:
     """What a pipeline must know of its weighted last step to judge its own held-out errors."""
 

@@ -17,7 +17,7 @@ from fomlearn._typing import Array
 _SHRINKAGES = np.geomspace(1, 0.001, 16)
 
 
-@record
+@record("Whitening")
 class Whitening:
     """Scales each mode of a sample, and for a spectrum also damps directions of shared noise.
 
