@@ -19,9 +19,8 @@ import fomlearn
 from benchmarks.common import load, publish
 from benchmarks.timing import milliseconds, ratio, time_tensorly, timed
 from fomlearn import datasets, metrics
-from fomlearn._errors.folds import make_folds
-from fomlearn._solvers import latent
-from fomlearn._solvers.runs import mcr
+from fomlearn._core.folds import make_folds
+from fomlearn._solvers import latent, mcr
 from fomlearn.sensitivity import multilinear_sensitivity
 
 

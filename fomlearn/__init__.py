@@ -4,8 +4,8 @@ import importlib
 from typing import Any
 
 from fomlearn._addition.method import standard_addition
-from fomlearn._compose.own_pipeline import Pipeline, make_pipeline
-from fomlearn._compose.pipeline import figures_of_merit, lod_interval
+from fomlearn._compose.pipeline import Pipeline, make_pipeline
+from fomlearn._compose.through_steps import figures_of_merit, lod_interval
 from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
 from fomlearn._estimators.calibrator_cv import CalibratorCV
 from fomlearn._estimators.cls import CLSRegressor
@@ -18,7 +18,7 @@ from fomlearn._estimators.pcr import PCRRegressor
 from fomlearn._estimators.pls import PLSRegressor
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn._estimators.upls import UPLSRBL
-from fomlearn._figures.result import FiguresOfMerit
+from fomlearn._uncertainty.result import FiguresOfMerit
 from fomlearn._version import __version__
 
 __all__ = [

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._typing import Array
-from fomlearn._validation import listed
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed
 
 # Above this sum of two absorbances in 1 cm, too little light is left for the formula to hold.
 _MOST_ABSORBANCE = 1.5

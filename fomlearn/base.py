@@ -12,23 +12,31 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fomlearn import _formats  # noqa: F401 (it registers the upgrades)
-from fomlearn import _validation as check
-from fomlearn._compose.frames import Columns
-from fomlearn._compose.parallel import over_blocks
-from fomlearn._errors import checks
-from fomlearn._errors.findings import Check, StandardsTable
-from fomlearn._errors.folds import among
-from fomlearn._errors.model import ErrorModel, Request
-from fomlearn._errors.outliers import UNKNOWN_SIGNAL
-from fomlearn._figures import assess
-from fomlearn._figures.result import FiguresOfMerit
+from fomlearn import _persistence  # noqa: F401 (it registers the upgrades)
+from fomlearn._checks import review as checks
+from fomlearn._checks.standards_table import Check, StandardsTable
+from fomlearn._core import input_checks as check
+from fomlearn._core.folds import among
+from fomlearn._core.frames import Columns
+from fomlearn._core.intake import Capabilities, Intake, Layout, weighted_only
+from fomlearn._core.parallel import over_blocks
+from fomlearn._core.records import (
+    Calibration,
+    Linearization,
+    Model,
+    PredictionErrors,
+    Standards,
+    joined,
+)
+from fomlearn._core.storage import restore, upgraded, versioned
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, reissue
 from fomlearn._models.guarded import Guard, completed, predict_own_fold, with_pipeline_errors
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
-from fomlearn._samples import Capabilities, Intake, Layout, weighted_only
-from fomlearn._storage import restore, upgraded, versioned
-from fomlearn._typing import Array
-from fomlearn._weighting.choice import fit_weighted
+from fomlearn._uncertainty import figures as assess
+from fomlearn._uncertainty.error_model import ErrorModel, Request
+from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL
+from fomlearn._uncertainty.result import FiguresOfMerit
+from fomlearn._weighting.selection import fit_weighted
 from fomlearn._weighting.standards import (
     WeightedFit,
     as_reviewed,
@@ -135,7 +143,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         # A failed refit must not leave a half-new model.
         for stale in ("_errors", "_guard", "weighting_", "channel_weights_"):
             self.__dict__.pop(stale, None)
-        with check.quietly() as collected:
+        with quietly() as collected:
             every = self._intake().standards(X, y, groups, sample_weight, self)
             validate_data(self, X if check.is_frame(X) else _stub(X), skip_check_array=True)
             self.analytes_ = every.analytes
@@ -151,7 +159,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
                 if folds is not given:
                     self.cv = given
         self.warnings_ = [message for message, _ in collected]
-        check.reissue(collected)
+        reissue(collected)
         return self
 
     def _calibrate(self, standards: Standards) -> Calibration:
@@ -212,12 +220,12 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
             errors = self._weighted_fit.applied_to(errors)
         found, limits = with_pipeline_errors(self._model, self._errors, errors, blank)
         void = {each.message for each in self.checks_}
-        with check.quietly() as collected:
+        with quietly() as collected:
             self._keep(with_given_variances(found, standards), standards, None, every)
         self._errors = replace(self._errors, covers_steps=True, outlier_limits=limits)
         self.warnings_ = [each for each in self.warnings_ if each not in void]
         self.warnings_ += [message for message, _ in collected]
-        check.reissue(collected)
+        reissue(collected)
 
     @property
     def standards_(self) -> StandardsTable:
@@ -308,7 +316,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         if self._without_suspects is not None:  # a bad standard must not disarm the flag
             clean = copy.copy(self)
             clean._model = self._without_suspects
-            with check.quietly():
+            with quietly():
                 flags, counts = map(np.concatenate, zip(*clean._map(assess.flags, X, request)))
             hidden = hidden | flags | (counts > values["n_interferents"])
         values["reason"] = np.where(hidden & ~values["outlier"], UNKNOWN_SIGNAL, values["reason"])

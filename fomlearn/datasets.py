@@ -16,10 +16,10 @@ import numpy as np
 from scipy import stats
 from sklearn.utils import Bunch
 
-from fomlearn._resources import check_memory
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.memory import check_memory
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
-from fomlearn._typing import Array
-from fomlearn._validation import check_count
 from fomlearn.sensitivity import multilinear_sensitivity
 
 __all__ = ["make_chromatograms", "make_multilinear", "make_spectra", "make_whole_runs"]

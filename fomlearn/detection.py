@@ -6,29 +6,31 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import _request, figures_of_merit, unwrap, vetted
+from fomlearn._compose.through_steps import _request, figures_of_merit, unwrap, vetted
+from fomlearn._core.input_checks import as_float
+from fomlearn._core.optional import require
+from fomlearn._core.records import Linearization
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, reissue
+from fomlearn._decisions import band_limits
 from fomlearn._decisions.flags import predict_replicates
 from fomlearn._decisions.regulated import din_loq, epa_mdl, ich_limits
 from fomlearn._decisions.shared import backgrounds
 from fomlearn._decisions.verdicts import decision_limits, detection_zones
-from fomlearn._errors.budget import Budget
-from fomlearn._errors.model import Request
-from fomlearn._figures import assess, named
-from fomlearn._figures.limits import (
+from fomlearn._decisions.zero_component import zero_component_test
+from fomlearn._models.direct import DirectModel
+from fomlearn._models.inverse import InverseModel
+from fomlearn._models.line import LineModel
+from fomlearn._uncertainty import figures as assess
+from fomlearn._uncertainty.budget import Budget
+from fomlearn._uncertainty.distributions import (
     characteristic_curve,
     check_rates,
     noncentrality,
     satterthwaite,
     t_quantile,
 )
-from fomlearn._figures.zero_component import zero_component_test
-from fomlearn._models.direct import DirectModel
-from fomlearn._models.inverse import InverseModel
-from fomlearn._models.line import LineModel
-from fomlearn._optional import require
-from fomlearn._records import Linearization
-from fomlearn._typing import Array
-from fomlearn._validation import as_float, quietly, reissue
+from fomlearn._uncertainty.error_model import Request
 
 __all__ = [
     "characteristic_curve",
@@ -124,7 +126,9 @@ def hubaux_vos_limit(model: Any) -> Bunch:
 
 def _hubaux_vos(final: Any, budget: Budget) -> Bunch:
     lines = final._model.lines
-    found = named.hubaux_vos(budget, lambda c: np.array([a.leverage(b) for a, b in zip(lines, c)]))
+    found = band_limits.hubaux_vos(
+        budget, lambda c: np.array([a.leverage(b) for a, b in zip(lines, c)])
+    )
     return _limits(final, *found)
 
 
@@ -189,7 +193,7 @@ def confidence_band_limit(model: Any, X: Any) -> Bunch:
 
 def _confidence_band(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
     origin, opposite = map(final._model.linearize, (np.zeros_like(X), -X))
-    return _limits(final, *named.along_ray(budget, linear, origin, opposite))
+    return _limits(final, *band_limits.along_ray(budget, linear, origin, opposite))
 
 
 def limits_table(

@@ -13,9 +13,15 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import figures_of_merit, leaking_step, unwrap, vetted, warn_of_leak
-from fomlearn._figures.limits import check_confidence
-from fomlearn._typing import Array
+from fomlearn._compose.through_steps import (
+    figures_of_merit,
+    leaking_step,
+    unwrap,
+    vetted,
+    warn_of_leak,
+)
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import check_confidence
 
 __all__ = [
     "JointTest",

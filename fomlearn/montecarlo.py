@@ -17,24 +17,17 @@ from sklearn.utils import Bunch
 
 import fomlearn
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.frames import Columns, framed
-from fomlearn._compose.parallel import run
-from fomlearn._compose.pipeline import lod_interval, unwrap
 from fomlearn._compose.steps import fit_with_groups
-from fomlearn._errors.folds import make_folds
-from fomlearn._errors.noise import as_noise, draw
-from fomlearn._figures.limits import check_confidence, t_quantile
-from fomlearn._resources import blocks
-from fomlearn._typing import Array
-from fomlearn._validation import (
-    as_concentrations,
-    as_groups,
-    as_samples,
-    check_count,
-    quietly,
-    take,
-    warn,
-)
+from fomlearn._compose.through_steps import lod_interval, unwrap
+from fomlearn._core.folds import make_folds
+from fomlearn._core.frames import Columns, framed
+from fomlearn._core.input_checks import as_concentrations, as_groups, as_samples, check_count, take
+from fomlearn._core.memory import blocks
+from fomlearn._core.parallel import run
+from fomlearn._core.signal_noise import as_noise, draw
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, warn
+from fomlearn._uncertainty.distributions import check_confidence, t_quantile
 from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import ModelWarning
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._errors.noise import NoiseEstimate
-from fomlearn._validation import as_float, as_groups, as_samples
+from fomlearn._core.input_checks import as_float, as_groups, as_samples
+from fomlearn._core.signal_noise import NoiseEstimate
 
 __all__ = ["NoiseEstimate", "from_replicates"]
 

@@ -7,9 +7,10 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from fomlearn import _fluorescence
+from fomlearn._core.input_checks import as_samples, shape_error
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed
 from fomlearn._fluorescence import as_wavelengths
-from fomlearn._typing import Array
-from fomlearn._validation import as_samples, listed, shape_error
 
 __all__ = [
     "AlongMode",

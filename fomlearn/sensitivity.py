@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fomlearn._errors.noise import as_noise, cell_std
-from fomlearn._resources import check_memory
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.memory import check_memory
+from fomlearn._core.signal_noise import as_noise, cell_std
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
-from fomlearn._typing import Array
-from fomlearn._validation import check_count
 
 __all__ = ["lowest_error", "multilinear_sensitivity", "run_sensitivity"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import clone
 
 from fomlearn import montecarlo
-from fomlearn._typing import Array
-from fomlearn._validation import quietly
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly
 from fomlearn.base import BaseCalibrator, Capabilities
 
 __all__ = ["check_calibrator"]

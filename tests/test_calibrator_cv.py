@@ -28,7 +28,7 @@ from sklearn.svm import SVR
 
 import fomlearn
 from fomlearn import CalibratorCV, PLSRegressor, datasets, detection, metrics, montecarlo, plot
-from fomlearn._validation import quietly
+from fomlearn._core.warnings import quietly
 from fomlearn.exceptions import NoiseWarning
 from tests.cases import case
 

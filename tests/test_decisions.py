@@ -22,7 +22,7 @@ from fomlearn import (
     detection,
     validation,
 )
-from fomlearn._validation import quietly
+from fomlearn._core.warnings import quietly
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 from tests.cases import EVERY, case, outer
 

@@ -16,7 +16,7 @@ from fomlearn import (
     datasets,
     detection,
 )
-from fomlearn._validation import quietly
+from fomlearn._core.warnings import quietly
 from fomlearn.exceptions import ModelWarning
 from tests.test_standards import check, line
 

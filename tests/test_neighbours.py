@@ -22,7 +22,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import fomlearn
-from fomlearn import PARAFACCalibrator, PLSRegressor, _resources, datasets, montecarlo, report
+from fomlearn import PARAFACCalibrator, PLSRegressor, datasets, montecarlo, report
+from fomlearn._core import memory
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.noise import NoiseEstimate
 from tests.cases import case
@@ -203,7 +204,7 @@ def test_reports_in_threads_keep_their_own_warnings(tmp_path):
 
 def test_memory_guard_knows_containers_and_scaled_pcr(tmp_path, monkeypatch):
     (tmp_path / "limit").write_text(str(2**25))
-    monkeypatch.setattr(_resources, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
     wide = np.random.default_rng(0).normal(size=(60, 4000))  # 2 MB
     with pytest.raises(MemoryError, match="fewer folds"):
         fomlearn.PCRRegressor(scale=True).fit(wide, np.arange(60.0))

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks import whole_runs
 from benchmarks.common import aldehydes
 from fomlearn import MCRALSCalibrator, montecarlo
-from fomlearn._solvers.runs.rotation import leakage
-from fomlearn._validation import quietly
+from fomlearn._core.warnings import quietly
+from fomlearn._runs.leakage import leakage
 from fomlearn.testing import check_calibrator
 from tests.cases import RUNS, case
 

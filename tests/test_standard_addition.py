@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 
 import fomlearn
 from fomlearn import PARAFACCalibrator, PLSRegressor, datasets, plot, standard_addition
-from fomlearn._validation import quietly
+from fomlearn._core.warnings import quietly
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.preprocessing import InternalStandard, ScatterMask
 from tests.cases import outer

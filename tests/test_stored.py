@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fomlearn
-from fomlearn._storage import FORMAT_VERSION
+from fomlearn._core.storage import FORMAT_VERSION
 from fomlearn.base import restore
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

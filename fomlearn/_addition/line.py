@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fomlearn._figures.limits import check_confidence, noncentrality, satterthwaite, t_quantile
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
+from fomlearn._uncertainty.distributions import (
+    check_confidence,
+    noncentrality,
+    satterthwaite,
+    t_quantile,
+)
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 

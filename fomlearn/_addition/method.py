@@ -9,12 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 from fomlearn._addition.line import Responses, StandardAddition, extrapolate
 from fomlearn._addition.readings import independent
 from fomlearn._addition.responses import predicted, self_calibrated
-from fomlearn._compose.frames import Table
 from fomlearn._compose.steps import split
+from fomlearn._core.frames import Table
+from fomlearn._core.input_checks import as_float, as_groups
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, reissue
 from fomlearn._decisions.shared import error_rates
 from fomlearn._estimators.parafac import PARAFACCalibrator
-from fomlearn._typing import Array
-from fomlearn._validation import as_float, as_groups, quietly, reissue
 
 
 def standard_addition(

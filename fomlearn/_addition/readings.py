@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from fomlearn._addition.line import Responses, residual_squares
-from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 # The shares of sound series of additions that fail each test.

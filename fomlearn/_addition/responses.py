@@ -10,12 +10,13 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from fomlearn._addition.line import Responses, residual_squares, solver
-from fomlearn._compose.pipeline import figures_of_merit, unwrap
+from fomlearn._compose.through_steps import figures_of_merit, unwrap
+from fomlearn._core.input_checks import as_float, as_samples
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly, reissue, warn
 from fomlearn._decisions.shared import SplitProfile
-from fomlearn._figures.limits import t_quantile
 from fomlearn._solvers.line import fit_line
-from fomlearn._typing import Array
-from fomlearn._validation import as_float, as_samples, listed, quietly, reissue, warn
+from fomlearn._uncertainty.distributions import t_quantile
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 # The bound in `_check_noise` at which a warning is due. PARAFAC shows about half of that bound.

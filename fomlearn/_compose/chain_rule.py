@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._errors.noise import NoiseEstimate, draw, squared_norm
-from fomlearn._resources import blocks
-from fomlearn._typing import Array
+from fomlearn._core.memory import blocks
+from fomlearn._core.signal_noise import NoiseEstimate, draw, squared_norm
+from fomlearn._core.typing import Array
 
 # Steps of the finite differences, relative to a channel's size.
 _STEP = 1e-5

@@ -10,8 +10,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
-from fomlearn._compose.frames import Columns, framed
-from fomlearn._validation import quietly
+from fomlearn._core.frames import Columns, framed
+from fomlearn._core.warnings import quietly
 
 _N_TRIAL_SAMPLES = 24
 # A step that keeps more channels than this, as binning does, still shows an unknown band.

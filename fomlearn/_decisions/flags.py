@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._compose.pipeline import figures_of_merit
 from fomlearn._compose.steps import split
-from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly, warn
+from fomlearn._compose.through_steps import figures_of_merit
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly, warn
 from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import ModelWarning
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.pipeline import (
-    precision_profile,
-    unwrap,
-    vetted,
-)
+from fomlearn._compose.through_steps import precision_profile, unwrap, vetted
+from fomlearn._core.labels import column_names, positions
+from fomlearn._core.typing import Array
+from fomlearn._decisions.band_limits import fixed_point
 from fomlearn._decisions.flags import predict_replicates
 from fomlearn._decisions.shared import (
     SplitProfile,
@@ -19,10 +18,7 @@ from fomlearn._decisions.shared import (
     error_rates,
     warn_infinite,
 )
-from fomlearn._errors.labels import column_names, positions
-from fomlearn._figures.limits import t_quantile
-from fomlearn._figures.named import fixed_point
-from fomlearn._typing import Array
+from fomlearn._uncertainty.distributions import t_quantile
 
 # The fewest spikes and blanks that the EPA's procedure takes.
 _FEWEST_REPLICATES = 7

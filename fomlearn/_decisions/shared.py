@@ -6,15 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._compose.pipeline import (
-    precision_profile,
-    unwrap,
-)
-from fomlearn._figures.limits import check_rates
-from fomlearn._figures.profile import PrecisionProfile
+from fomlearn._compose.through_steps import precision_profile, unwrap
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, warn
 from fomlearn._models.line import LineModel
-from fomlearn._typing import Array
-from fomlearn._validation import quietly, warn
+from fomlearn._uncertainty.distributions import check_rates
+from fomlearn._uncertainty.precision_profile import PrecisionProfile
 from fomlearn.exceptions import ModelWarning
 
 # So many readings that their mean keeps nothing of a sample's own noise.

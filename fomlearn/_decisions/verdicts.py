@@ -6,22 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.pipeline import (
-    figures_of_merit,
-    lod_interval,
-    unwrap,
-)
-from fomlearn._decisions.shared import (
-    SplitProfile,
-    check_range,
-    error_rates,
-    warn_infinite,
-)
-from fomlearn._errors.labels import positions
-from fomlearn._figures.limits import noncentrality, t_quantile
-from fomlearn._figures.named import fixed_point
-from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly
+from fomlearn._compose.through_steps import figures_of_merit, lod_interval, unwrap
+from fomlearn._core.labels import positions
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly
+from fomlearn._decisions.band_limits import fixed_point
+from fomlearn._decisions.shared import SplitProfile, check_range, error_rates, warn_infinite
+from fomlearn._uncertainty.distributions import noncentrality, t_quantile
 
 
 def decision_limits(

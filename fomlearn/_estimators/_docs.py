@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import TypeVar
 
-from fomlearn._storage import storable
+from fomlearn._core.storage import storable
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 from fomlearn.base import BaseCalibrator
 
 

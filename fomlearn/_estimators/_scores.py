@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 
 
 class ScoresMixin(TransformerMixin):

@@ -5,8 +5,8 @@ from typing import Any
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
+from fomlearn._compose.wrapped import fit_frozen, fit_wrapped
 from fomlearn._estimators._docs import estimator
-from fomlearn._models.wrapped import fit_frozen, fit_wrapped
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 

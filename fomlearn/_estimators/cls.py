@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._core.typing import Array
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
 from fomlearn._models.direct import fit_direct
-from fomlearn._typing import Array
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 

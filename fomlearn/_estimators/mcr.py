@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any
 
+from fomlearn._core.input_checks import check_count
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
-from fomlearn._models.fit_runs import fit_runs
-from fomlearn._models.stacked_runs import by_mcr
-from fomlearn._validation import check_count
+from fomlearn._runs.calibrate import fit_runs
+from fomlearn._runs.decompose import by_mcr
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 

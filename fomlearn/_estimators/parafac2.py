@@ -4,8 +4,8 @@ from typing import Any
 
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
-from fomlearn._models.fit_runs import fit_runs
-from fomlearn._models.stacked_runs import by_parafac2
+from fomlearn._runs.calibrate import fit_runs
+from fomlearn._runs.decompose import by_parafac2
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import special
 from scipy.optimize import nnls
 
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 from fomlearn._interferents import thresholds
 from fomlearn._interferents.thresholds import GAP, ROUNDING
 from fomlearn._solvers.tensor import TINY
-from fomlearn._storage import record
-from fomlearn._typing import Array
 
 
 def white_peak(shape: tuple[int, ...]) -> float:
@@ -26,7 +26,7 @@ def white_peak(shape: tuple[int, ...]) -> float:
 
 
 @dataclass
-class Residuals:
+class SignalResiduals:
     """Summaries of a batch of residual arrays."""
 
     peak: Array
@@ -51,7 +51,7 @@ class Residuals:
         leverage: Any,
         aligned: Any = 0.0,
         n_aligned: int = 1,
-    ) -> "Residuals":
+    ) -> "SignalResiduals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
         edge = white_peak(shape) + leverage * (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
         values = (
@@ -70,13 +70,13 @@ class Residuals:
         return cls(*table)
 
     @classmethod
-    def joined(cls, parts: list["Residuals"]) -> "Residuals":
+    def joined(cls, parts: list["SignalResiduals"]) -> "SignalResiduals":
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
-    def take(self, rows: Array) -> "Residuals":
-        return Residuals(*(values[rows] for values in vars(self).values()))
+    def take(self, rows: Array) -> "SignalResiduals":
+        return SignalResiduals(*(values[rows] for values in vars(self).values()))
 
-    def put(self, rows: Array, other: "Residuals") -> None:
+    def put(self, rows: Array, other: "SignalResiduals") -> None:
         for name, values in vars(self).items():
             values[rows] = getattr(other, name)
 
@@ -112,7 +112,7 @@ class Usual:
 
     @classmethod
     def of(
-        cls, found: Residuals, leverage: Array | float = 0.0, spent: Array | float = 0.0
+        cls, found: SignalResiduals, leverage: Array | float = 0.0, spent: Array | float = 0.0
     ) -> "Usual":
         """The model took the share ``spent`` of each standard's noise, and so of its peak."""
         white = found.edge * found.variance * (1 - spent)
@@ -128,14 +128,14 @@ class Usual:
         return cls(float(found.rss.sum() / dof), float(dof), structured, *map(float, sizes))
 
 
-def noise_peak(standards: Usual, found: Residuals) -> Array:
+def noise_peak(standards: Usual, found: SignalResiduals) -> Array:
     """The largest peak that white noise explains. A small array leans on the standards."""
     most = np.where(found.telling, np.inf, 2 * standards.variance)
     variance = np.minimum(np.maximum(found.variance, standards.variance), most)
     return found.edge * variance + ROUNDING * (found.energy + standards.largest_energy)
 
 
-def is_noise(standards: Usual, found: Residuals) -> Array:
+def is_noise(standards: Usual, found: SignalResiduals) -> Array:
     white = found.peak <= noise_peak(standards, found)
     if standards.structured or not white.any():
         return white
@@ -144,7 +144,7 @@ def is_noise(standards: Usual, found: Residuals) -> Array:
     return white & ~(found.aligned > limit + ROUNDING * found.energy)
 
 
-def is_explained(standards: Usual, found: Residuals) -> Array:
+def is_explained(standards: Usual, found: SignalResiduals) -> Array:
     """Whether a residual is white, or no worse than a standard of this size would leave."""
     usual = standards.structured * (standards.floor + standards.growth * found.energy)
     return is_noise(standards, found) | (found.peak <= thresholds.PEAK_MARGIN * usual)
@@ -154,7 +154,7 @@ def count_interferents(
     standards: Usual,
     n_samples: int,
     most: int,
-    residuals: Callable[[int, Array], Residuals],
+    residuals: Callable[[int, Array], SignalResiduals],
     cost: Callable[[int, Array], Array],
 ) -> Array:
     """The number of interferents in each sample.
@@ -185,7 +185,7 @@ def count_interferents(
     return count
 
 
-def unexplained_variance(standards: Usual, found: Residuals, validated: bool) -> Array:
+def unexplained_variance(standards: Usual, found: SignalResiduals, validated: bool) -> Array:
     """Variance along the gradient from what a residual holds beyond the standards' residuals.
 
     A structure as large as the peak may lie along the gradient, where no residual shows it.
@@ -199,7 +199,7 @@ def unexplained_variance(standards: Usual, found: Residuals, validated: bool) ->
     return np.maximum(found.peak - seen, 0) + noisier
 
 
-def residual_headroom(standards: Usual, found: Residuals) -> tuple[Array, Array]:
+def residual_headroom(standards: Usual, found: SignalResiduals) -> tuple[Array, Array]:
     """The factors by which each residual's energy may grow before it leaves a sample unresolved.
 
     The first is for its peak and the second for its noise. Below 1, it is too large already.
@@ -219,7 +219,7 @@ def residual_headroom(standards: Usual, found: Residuals) -> tuple[Array, Array]
         return (peak + TINY) / found.peak, (noise + rounding / found.dof + TINY) / variance
 
 
-def is_overlapped(standards: Usual, found: Residuals, cost: Array) -> Array:
+def is_overlapped(standards: Usual, found: SignalResiduals, cost: Array) -> Array:
     """Whether too little of each analyte's signal is its own. ``cost`` has a row per sample."""
     dearest: Array | float = min(thresholds.LOST_SENSITIVITY)
     if np.any(cost > dearest):

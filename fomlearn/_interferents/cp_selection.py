@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
-from fomlearn._solvers import tensor
+from fomlearn._solvers import mcr, tensor
 from fomlearn._solvers.multilinear import cp
-from fomlearn._solvers.runs import mcr
-from fomlearn._typing import Array
 
 _MOST_AUTO = 10
 _SEARCH_ITERATIONS, _SEARCH_TOL = 50, 1e-4

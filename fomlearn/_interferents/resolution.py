@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 from fomlearn._interferents import thresholds
-from fomlearn._interferents.counting import Residuals, Usual, count_interferents, is_noise
+from fomlearn._interferents.counting import SignalResiduals, Usual, count_interferents, is_noise
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
 from fomlearn._solvers.multilinear.gauss_newton import Fit
-from fomlearn._storage import record
-from fomlearn._typing import Array
 
 # A factor too many drifts for ever, so the search gives each count this long; the chosen one
 # then runs to convergence.
@@ -41,7 +41,7 @@ class Resolved:
     rows: Array
     amounts: Array  # (n, n_basis)
     gradient: Array  # (n or 1, n_analytes, *shape)
-    residuals: Residuals
+    residuals: SignalResiduals
     converged: Array
     factors: list[Array]  # the interferents, (n, size of the mode, count)
     reliable: Array | bool = True
@@ -52,7 +52,7 @@ class Resolved:
     doubt: str = ""
 
 
-def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:
+def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> SignalResiduals:
     residual, shape = problem.residual(fit), problem.X.shape[1:]
     used = len(problem.basis) + rml.n_parameters(shape, fit.factors[0].shape[2])
     peak = tensor.peak(residual)
@@ -67,7 +67,9 @@ def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> Residuals:
             part = part if mode == free else tensor.mode_product(part, space.T, mode + 1)
         aligned, n_aligned = aligned + tensor.energy(part), n_aligned + part[0].size
     rss = tensor.energy(residual)
-    return Residuals.of(peak, rss, dof, energy, shape, leverage, aligned / n_aligned, n_aligned)
+    return SignalResiduals.of(
+        peak, rss, dof, energy, shape, leverage, aligned / n_aligned, n_aligned
+    )
 
 
 class _Stages:
@@ -78,14 +80,14 @@ class _Stages:
     ) -> None:
         self.problem, self.energy = problem, energy
         self.readout, self.standards = readout, standards
-        self.stages: list[tuple[Array, Fit, Residuals]] = []
+        self.stages: list[tuple[Array, Fit, SignalResiduals]] = []
 
-    def stage(self, rank: int, rows: Array) -> tuple[Fit, Residuals]:
+    def stage(self, rank: int, rows: Array) -> tuple[Fit, SignalResiduals]:
         held, fit, summary = self.stages[rank]
         where = held.searchsorted(rows)
         return fit.take(where), summary.take(where)
 
-    def residuals(self, rank: int, rows: Array) -> Residuals:
+    def residuals(self, rank: int, rows: Array) -> SignalResiduals:
         part, energy = self.problem.take(rows), self.energy[rows]
         if not rank:
             fit = rml.fit_without_interferents(part)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
 from fomlearn._interferents.cp_selection import Candidates
 from fomlearn._interferents.resolution import Search
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import cp
-from fomlearn._typing import Array
 
 # PARAFAC also fits a background only if more standards than this are left over.
 _FEW_SPARE = 2

@@ -8,14 +8,15 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
+from fomlearn._core.input_checks import check_count, proportional_sets, warn_proportional
+from fomlearn._core.records import Calibration, PredictionErrors, Standards
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._models.line import line_errors, weighted_lines
 from fomlearn._models.multiway import MultiwayModel, MultiwayOptions
-from fomlearn._records import Calibration, PredictionErrors, Standards
 from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line, fit_line
 from fomlearn._solvers.multilinear import cp
-from fomlearn._typing import Array
-from fomlearn._validation import check_count, proportional_sets, warn, warn_proportional
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning
 
 

@@ -6,14 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._errors import outliers
-from fomlearn._errors.folds import make_folds
-from fomlearn._errors.noise import NoiseEstimate, cell_std
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.folds import make_folds
+from fomlearn._core.input_checks import proportional_sets
+from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.signal_noise import NoiseEstimate, cell_std
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._solvers import weighting
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import proportional_sets, warn
+from fomlearn._uncertainty import outlier_limits
 from fomlearn.exceptions import AmbiguityWarning, NoiseWarning
 
 # The reciprocal of an estimated variance has no finite variance below this.
@@ -65,7 +66,7 @@ class DirectModel(Model):
         dof = noise.dof * (free if noise.kind == "channel" else 1)
         if noise.kind == "channel" and noise.dof >= _FEWEST_DOF_FOR_WEIGHTS:
             variance *= 1 + 2 / (noise.dof - 2)  # the mean reciprocal of an estimated variance
-        limit = outliers.white_residual_limit(variance * free / cells, cells, dof)
+        limit = outlier_limits.white_residual_limit(variance * free / cells, cells, dof)
         return replace(self, residual_limit=np.nanmax([limit, self.residual_limit]))
 
     def with_residual_room(self, factor: Array) -> Self:
@@ -94,7 +95,7 @@ class DirectModel(Model):
         most = np.maximum(self.residual_limit, self.residual_floor) * (1 + leverage)
         outlier = energy > most
         if np.isnan(self.residual_limit):
-            outlier = outliers.is_smooth(residual)[:, None] & (energy > self.residual_floor)
+            outlier = outlier_limits.is_smooth(residual)[:, None] & (energy > self.residual_floor)
         return Linearization(
             prediction,
             self.coef[None],
@@ -102,7 +103,7 @@ class DirectModel(Model):
             self.blank_leverage(prediction),
             np.sqrt(variance),
             outlier,
-            residual_limit=outliers.as_limit(np.sqrt(variance), energy, most),
+            residual_limit=outlier_limits.as_limit(np.sqrt(variance), energy, most),
             unit_signal=np.linalg.norm(self.spectra, axis=1),
             own_noise=(variance / (1 + leverage), free) if self.is_exact and free else None,
         )
@@ -169,11 +170,11 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
     if n_channels == k:
         limit = np.inf
     elif held_out and n >= 8:
-        limit = outliers.residual_limit(held_out[2], typical)
+        limit = outlier_limits.residual_limit(held_out[2], typical)
     elif spare:
         variance = np.sum(residual**2 @ weights) / (spare * n_channels)
-        limit = outliers.white_residual_limit(variance, n_channels - k, spare * n_channels)
-    limits = limit, outliers.rounding_floor(typical)
+        limit = outlier_limits.white_residual_limit(variance, n_channels - k, spare * n_channels)
+    limits = limit, outlier_limits.rounding_floor(typical)
     model = DirectModel(design, gram, spectra, background, coef, weights, *limits, not spare, grams)
     lowest = [_lowest_blank_leverage(each, i, k) for i, each in enumerate(every)]
     blank = np.column_stack([lowest, model.blank_leverage(Y).max(axis=0)])

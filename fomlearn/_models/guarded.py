@@ -7,20 +7,27 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._compose.frames import Columns
-from fomlearn._errors.folds import make_folds
-from fomlearn._errors.held_out import PredictFold, cross_validate
-from fomlearn._errors.model import ErrorModel
-from fomlearn._errors.noise import NoiseEstimate
-from fomlearn._errors.outliers import leverage_limit, residual_limit
-from fomlearn._errors.response import ladder
+from fomlearn._core.folds import make_folds
+from fomlearn._core.frames import Columns
+from fomlearn._core.records import (
+    Calibration,
+    Linearization,
+    Model,
+    PredictionErrors,
+    Standards,
+    joined,
+)
+from fomlearn._core.signal_noise import NoiseEstimate
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array, Samples
 from fomlearn._interferents.counting import count_above_noise
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards, joined
 from fomlearn._solvers import tensor
 from fomlearn._solvers.latent import compress
 from fomlearn._solvers.line import Line, fit_line
-from fomlearn._storage import record
-from fomlearn._typing import Array, Samples
+from fomlearn._uncertainty.bias import ladder
+from fomlearn._uncertainty.cross_validation import PredictFold, cross_validate
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.outlier_limits import leverage_limit, residual_limit
 
 
 @record("Domain")

@@ -6,21 +6,21 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from fomlearn._errors.folds import make_folds
-from fomlearn._errors.outliers import (
+from fomlearn._core.folds import make_folds
+from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
+from fomlearn._models import latent
+from fomlearn._models.latent import Regression
+from fomlearn._solvers import latent as solver
+from fomlearn._uncertainty.outlier_limits import (
     UNKNOWN_SIGNAL,
     UNUSUAL_BACKGROUND,
     as_limit,
     leverage_limit,
     residual_limit,
 )
-from fomlearn._models import latent
-from fomlearn._models.latent import Regression
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
-from fomlearn._solvers import latent as solver
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import warn
 from fomlearn.exceptions import ModelWarning
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._errors import held_out
-from fomlearn._figures.limits import noncentrality
-from fomlearn._records import PredictionErrors, Standards
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.records import PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._solvers.latent import Path, haaland_thomas, orthonormal_scores
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import check_count, warn
+from fomlearn._uncertainty import cross_validation
+from fomlearn._uncertainty.distributions import noncentrality
 from fomlearn.exceptions import ModelWarning
 
 _MOST_AUTO = 50
@@ -177,6 +178,6 @@ def blank_bias(
     regression: Regression, found: PredictionErrors, y: Array, groups: Array | None
 ) -> tuple[float, float]:
     """As `held_out.blank_bias`, for a blank of middling leverage."""
-    return held_out.blank_bias(
+    return cross_validation.blank_bias(
         found, y, regression.y_mean, regression.blank_leverage.mean(), groups
     )

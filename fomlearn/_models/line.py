@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fomlearn._errors.curve import CurveErrors, ReadOffLines
-from fomlearn._errors.diagnosis import diagnose
-from fomlearn._errors.growth import Profile, level_variances
-from fomlearn._errors.held_out import effective_variance
-from fomlearn._errors.outliers import as_limit, rounding_floor, white_residual_limit
-from fomlearn._records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._solvers import line as solver
 from fomlearn._solvers.line import Curve, Line
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._uncertainty.cross_validation import effective_variance
+from fomlearn._uncertainty.curves import CurveErrors, ReadOffLines
+from fomlearn._uncertainty.growth import Profile, level_variances
+from fomlearn._uncertainty.outlier_limits import as_limit, rounding_floor, white_residual_limit
+from fomlearn._uncertainty.variance_choice import diagnose
 from fomlearn.exceptions import ModelWarning
 
 #: Fits one analyte's line with these weights, and gives its errors.

@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from fomlearn._errors.noise import squared_norm
+from fomlearn._core.memory import blocks
+from fomlearn._core.records import Linearization
+from fomlearn._core.signal_noise import squared_norm
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 from fomlearn._interferents import resolution
-from fomlearn._interferents.counting import Residuals, Usual
+from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._interferents.resolution import Resolved, Search
-from fomlearn._records import Linearization
-from fomlearn._resources import blocks
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
-from fomlearn._storage import record
-from fomlearn._typing import Array
 
 # Residuals of the standards are kept as samples of coloured noise if they number within these.
 _FEWEST_KEPT, _MOST_KEPT = 8, 200
@@ -72,7 +72,7 @@ class Signals:
             summaries.append(resolution.summarize(problem, fit, energy))
             if len(X) <= _MOST_KEPT:
                 residuals.append(problem.residual(fit).reshape(len(fit.rss), -1))
-        summary, stacked = Residuals.joined(summaries), np.concatenate(amounts)
+        summary, stacked = SignalResiduals.joined(summaries), np.concatenate(amounts)
         summary.dof = np.maximum(summary.dof * (1 - spent), 1)
         usual = Usual.of(summary, leverage, spent)
         keep = usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT

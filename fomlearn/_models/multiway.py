@@ -10,16 +10,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_scalar
 
-from fomlearn._errors.noise import NoiseEstimate, squared_norm
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.records import Linearization, Model
+from fomlearn._core.signal_noise import NoiseEstimate, squared_norm
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._interferents import counting
 from fomlearn._interferents.counting import Usual
 from fomlearn._interferents.resolution import Resolved, Search
-from fomlearn._records import Linearization, Model
+from fomlearn._solvers import mcr
 from fomlearn._solvers.multilinear import rml
-from fomlearn._solvers.runs import mcr
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import check_count, warn
 
 # For a residual's peak, its noise, and the loss of sensitivity.
 _REASONS = (
@@ -63,6 +64,19 @@ def new_search(options: MultiwayOptions, shape: tuple[int, ...], runs: bool = Fa
     return Search(wanted, most, options.max_iter, options.tol)
 
 
+class Resolving(Protocol):
+    """What the functions below need of a model. `MultiwayModel` describes the fields."""
+
+    @property
+    def search(self) -> Search: ...
+    @property
+    def usual(self) -> Usual: ...
+    @property
+    def validated(self) -> bool: ...
+    @property
+    def gradient(self) -> Array: ...
+
+
 @record("MultiwayModel")
 class MultiwayModel(Model):
     """A subclass resolves samples into groups, and reads concentrations off each group."""
@@ -80,76 +94,109 @@ class MultiwayModel(Model):
     def resolve(self, X: Array) -> list[Resolved]: ...
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
-        wanted = check_count(parameters["n_interferents"], "n_interferents", 0)
-        search = Search(wanted, self.search.bound, parameters["max_iter"], parameters["tol"])
-        stated = 0.0 if noise is None else float(np.mean(np.square(noise.std)))
-        usual = replace(self.usual, variance=max(self.usual.variance, stated))
-        return replace(self, search=search, usual=usual)
+        return replace(self, **settings_for_call(self, noise, parameters))
 
     def check_samples(self, X: Array, first: int) -> None:
-        if self.measured.all():
-            return
-        shared = (~np.isnan(X) & self.measured).reshape(len(X), -1).any(axis=1)
-        if not shared.all():
-            raise ValueError(
-                f"In X, sample {first + shared.argmin()} has no measured cell in common with the "
-                "standards. Remove it, or measure both over the same range."
-            )
+        check_cells(self.measured, X, first)
 
     def predict(self, X: Array) -> tuple[Array, Array | bool]:
         linear = self.linearize(X)
         return linear.prediction, linear.outlier
 
-    def assemble(
-        self, X: Array, groups: list[Resolved], read: Callable[[Resolved], tuple[Array, ...]]
-    ) -> Linearization:
-        """``read`` gives a group's prediction, leverage and blank leverage."""
-        shape = (len(X), len(self.gradient))
-        prediction, leverage, blank, spread, limit, misfit = np.empty((6, *shape))
-        outlier, counts = np.empty(shape, dtype=bool), np.empty(shape, dtype=int)
-        reason, usual_norm = np.full(shape, "", dtype=object), squared_norm(self.gradient[None])
-        gradient = np.empty((*shape, *X.shape[1:])) if len(groups) > 1 else None
-        for group in groups:
-            rows, residuals = group.rows, group.residuals
-            prediction[rows], leverage[rows], blank[rows] = read(group)
-            if gradient is not None:
-                gradient[rows] = group.gradient
-            norm = squared_norm(group.gradient)
-            peak, noise = (h[:, None] for h in counting.residual_headroom(self.usual, residuals))
-            overlapped = counting.is_overlapped(self.usual, residuals, np.sqrt(norm / usual_norm))
-            doubtful = np.logical_not(group.reliable)
-            outlier[rows] = flagged = (peak < 1) | (noise < 1) | overlapped | doubtful
-            if flagged.any():
-                causes = [peak < 1, noise < 1, overlapped, doubtful]
-                reason[rows] = np.select(causes, [*_REASONS, group.doubt], "")
-            unexplained = counting.unexplained_variance(self.usual, residuals, self.validated)
-            misfit[rows] = np.maximum(unexplained[:, None], self._inherited(leverage[rows])) * norm
-            misfit[rows] += group.misfit
-            counts[rows] = group.factors[0].shape[2]
-            spread[rows] = std = np.sqrt(residuals.rss / residuals.dof)[:, None]
-            limit[rows] = np.where(std > 0, std, np.nan) * np.sqrt(np.minimum(peak, noise))
-        if not all(group.converged.all() for group in groups):
-            warn(
-                f"The interferents of a test sample did not converge in {self.search.max_iter} "
-                "iterations. Raise max_iter, or lower n_interferents.",
-                ConvergenceWarning,
-            )
-        gradient = groups[0].gradient if gradient is None else gradient
-        found = prediction, gradient, leverage, blank, spread, outlier, counts
-        return Linearization(*found, misfit=misfit, reason=reason.astype(str), residual_limit=limit)
-
-    def _inherited(self, leverage: Array) -> Array:
-        """The standards' own misfit, where no error of theirs has shown its effect."""
-        return (not self.validated) * self.usual.excess * (1 + leverage)
-
     def blanks(self, leverage: Array) -> Linearization:
-        """``leverage`` holds the lowest and highest for each analyte."""
-        misfit = self._inherited(leverage.T) * squared_norm(self.gradient[None])
-        return Linearization.of_blanks(self.gradient, leverage, misfit)
+        return clean_blanks(self, leverage)
 
     def interferents(self, X: Array) -> list[list[Array]]:
-        found = {}
-        for group in self.resolve(X):
-            for i, row in enumerate(group.rows):
-                found[row] = mcr.recognisable([factor[i] for factor in group.factors])
-        return [found[row] for row in range(len(X))]
+        return interferent_profiles(self.resolve(X))
+
+
+def settings_for_call(
+    model: Resolving, noise: NoiseEstimate | None, parameters: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The fields that follow the stated noise and the estimator's present parameters."""
+    wanted = check_count(parameters["n_interferents"], "n_interferents", 0)
+    stated = 0.0 if noise is None else float(np.mean(np.square(noise.std)))
+    return {
+        "search": Search(wanted, model.search.bound, parameters["max_iter"], parameters["tol"]),
+        "usual": replace(model.usual, variance=max(model.usual.variance, stated)),
+    }
+
+
+def check_cells(measured: Array, X: Array, first: int) -> None:
+    if measured.all():
+        return
+    shared = (~np.isnan(X) & measured).reshape(len(X), -1).any(axis=1)
+    if not shared.all():
+        raise ValueError(
+            f"In X, sample {first + shared.argmin()} has no measured cell in common with the "
+            "standards. Remove it, or measure both over the same range."
+        )
+
+
+def assemble(
+    model: Resolving,
+    X: Array,
+    groups: list[Resolved],
+    read: Callable[[Resolved], tuple[Array, ...]],
+) -> Linearization:
+    """``read`` gives a group's prediction, leverage and blank leverage."""
+    shape = (len(X), len(model.gradient))
+    prediction, leverage, blank, spread, limit, misfit = np.empty((6, *shape))
+    outlier, counts = np.empty(shape, dtype=bool), np.empty(shape, dtype=int)
+    reason, usual_norm = np.full(shape, "", dtype=object), squared_norm(model.gradient[None])
+    gradient = np.empty((*shape, *X.shape[1:])) if len(groups) > 1 else None
+    for group in groups:
+        rows, residuals = group.rows, group.residuals
+        prediction[rows], leverage[rows], blank[rows] = read(group)
+        if gradient is not None:
+            gradient[rows] = group.gradient
+        norm = squared_norm(group.gradient)
+        peak, noise = (h[:, None] for h in counting.residual_headroom(model.usual, residuals))
+        overlapped = counting.is_overlapped(model.usual, residuals, np.sqrt(norm / usual_norm))
+        doubtful = np.logical_not(group.reliable)
+        outlier[rows] = flagged = (peak < 1) | (noise < 1) | overlapped | doubtful
+        if flagged.any():
+            causes = [peak < 1, noise < 1, overlapped, doubtful]
+            reason[rows] = np.select(causes, [*_REASONS, group.doubt], "")
+        unexplained = counting.unexplained_variance(model.usual, residuals, model.validated)
+        misfit[rows] = np.maximum(unexplained[:, None], _inherited(model, leverage[rows])) * norm
+        misfit[rows] += group.misfit
+        counts[rows] = group.factors[0].shape[2]
+        spread[rows] = std = np.sqrt(residuals.rss / residuals.dof)[:, None]
+        limit[rows] = np.where(std > 0, std, np.nan) * np.sqrt(np.minimum(peak, noise))
+    if not all(group.converged.all() for group in groups):
+        warn(
+            f"The interferents of a test sample did not converge in {model.search.max_iter} "
+            "iterations. Raise max_iter, or lower n_interferents.",
+            ConvergenceWarning,
+        )
+    gradient = groups[0].gradient if gradient is None else gradient
+    found = prediction, gradient, leverage, blank, spread, outlier, counts
+    return Linearization(*found, misfit=misfit, reason=reason.astype(str), residual_limit=limit)
+
+
+def _inherited(model: Resolving, leverage: Array) -> Array:
+    """The standards' own misfit, where no error of theirs has shown its effect."""
+    return (not model.validated) * model.usual.excess * (1 + leverage)
+
+
+def clean_blanks(model: Resolving, leverage: Array) -> Linearization:
+    """``leverage`` holds the lowest and highest for each analyte."""
+    misfit = _inherited(model, leverage.T) * squared_norm(model.gradient[None])
+    return Linearization.of_blanks(model.gradient, leverage, misfit)
+
+
+def interferent_profiles(groups: list[Resolved]) -> list[list[Array]]:
+    found = {}
+    for group in groups:
+        for i, row in enumerate(group.rows):
+            found[row] = mcr.recognisable([factor[i] for factor in group.factors])
+    return [found[row] for row in range(len(found))]
+
+
+def check_length(length: int, count: int, run: int) -> None:
+    if length < count:
+        raise ValueError(
+            f"Run {run} has {length} time point(s), fewer than the {count} components. Remove "
+            "that run, widen the time window, or lower n_components."
+        )

@@ -6,23 +6,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fomlearn._errors.folds import make_folds
-from fomlearn._errors.held_out import effective_variance
-from fomlearn._errors.noise import squared_norm
+from fomlearn._core.folds import make_folds
+from fomlearn._core.memory import blocks
+from fomlearn._core.records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._core.signal_noise import squared_norm
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn._interferents import cp_selection, subspace
 from fomlearn._interferents.resolution import Resolved
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
 from fomlearn._models.multilinear import Signals
-from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, new_search
-from fomlearn._records import Calibration, Linearization, PredictionErrors, Standards
-from fomlearn._resources import blocks
+from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, assemble, new_search
 from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._uncertainty.cross_validation import effective_variance
 from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
@@ -78,7 +78,7 @@ class MultiwayPLSModel(MultiwayModel):
             columns = (each.read(t) for each, t in zip(self.regressions, scores))
             return tuple(map(np.column_stack, zip(*columns)))
 
-        linear = self.assemble(X, self.resolve(X), read)
+        linear = assemble(self, X, self.resolve(X), read)
         norms = squared_norm(self.gradient[None]), np.sum(self.signals.readout**2, axis=1)
         factor = self.signals.noise_factor(linear, np.where(plain, *norms))
         return replace(linear, noise_factor=factor, resolved=~plain)

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from fomlearn._errors.noise import squared_norm
+from fomlearn._core.records import Calibration, Linearization, Standards
+from fomlearn._core.signal_noise import squared_norm
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, reissue, warn
 from fomlearn._interferents import cp_selection
 from fomlearn._interferents.resolution import Resolved
 from fomlearn._models.decomposition import Decomposer, Options, supported_count
 from fomlearn._models.line import read_lines
 from fomlearn._models.multilinear import Signals
-from fomlearn._models.multiway import MultiwayModel, new_search
-from fomlearn._records import Calibration, Linearization, Standards
+from fomlearn._models.multiway import MultiwayModel, assemble, new_search
 from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line
 from fomlearn._solvers.multilinear import cp, rml
-from fomlearn._storage import record
-from fomlearn._typing import Array
-from fomlearn._validation import quietly, reissue, warn
 from fomlearn.exceptions import ModelWarning
 
 
@@ -37,8 +37,8 @@ class PARAFACModel(MultiwayModel):
 
     def linearize(self, X: Array) -> Linearization:
         k = len(self.lines)
-        linear = self.assemble(
-            X, self.resolve(X), lambda g: read_lines(self.lines, g.amounts[:, :k])
+        linear = assemble(
+            self, X, self.resolve(X), lambda g: read_lines(self.lines, g.amounts[:, :k])
         )
         factor = self.signals.noise_factor(linear, squared_norm(self.gradient[None]))
         unit_signal = np.abs([line.slope for line in self.lines])

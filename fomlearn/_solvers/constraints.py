@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from fomlearn._core.typing import Array
 from fomlearn._solvers.tensor import solve_psd
-from fomlearn._typing import Array
 
 
 def nnls(gram: Array, right: Array, allowed: Array | None = None) -> Array:

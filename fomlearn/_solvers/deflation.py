@@ -5,8 +5,8 @@ The last "fold" of each is the fit to all samples.
 
 import numpy as np
 
-from fomlearn._resources import blocks, check_memory
-from fomlearn._typing import Array
+from fomlearn._core.memory import blocks, check_memory
+from fomlearn._core.typing import Array
 
 # Relative to the whole of X or y, anything smaller is rounding error.
 _TINY = 1e-10

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from fomlearn._resources import check_memory
+from fomlearn._core.memory import check_memory
+from fomlearn._core.typing import Array
 from fomlearn._solvers.deflation import FIRST_COUNTS, OnGrams, OnScores, with_full_fit
-from fomlearn._typing import Array
 
 #: (index of the component, covariance of X with the residual y) -> weights, each a row per fold
 NextWeights = Callable[[int, Array], Array]

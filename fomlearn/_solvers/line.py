@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from fomlearn._storage import record
-from fomlearn._typing import Array
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 
 #: A curve counts as turned where its slope is this share of that at zero.
 FLATTEST = 1e-3

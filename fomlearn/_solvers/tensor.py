@@ -9,7 +9,7 @@ from math import prod
 
 import numpy as np
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 
 TINY = 1e-300
 

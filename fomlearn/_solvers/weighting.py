@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 
 #: Multiplies rows by the inverse of the noise covariance.
 Precision = Callable[[Array], Array]

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._errors.noise import NoiseEstimate, squared_norm
-from fomlearn._records import Calibration, Linearization, Model
+from fomlearn._core.records import Calibration, Linearization, Model
+from fomlearn._core.signal_noise import NoiseEstimate, squared_norm
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
-from fomlearn._storage import record
-from fomlearn._typing import Array
 from fomlearn._weighting.whitening import Whitening
 
 

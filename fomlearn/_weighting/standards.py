@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from scipy.optimize import nnls
 
-from fomlearn._errors.diagnosis import diagnose
-from fomlearn._errors.growth import Profile, level_variances
-from fomlearn._records import Calibration, PredictionErrors, Standards
-from fomlearn._storage import record
-from fomlearn._typing import Array
+from fomlearn._core.records import Calibration, PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.growth import Profile, level_variances
+from fomlearn._uncertainty.variance_choice import diagnose
 
 
 def with_given_weights(standards: Standards) -> Standards:

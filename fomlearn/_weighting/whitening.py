@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from fomlearn._errors.noise import NoiseEstimate, cell_std
+from fomlearn._core.signal_noise import NoiseEstimate, cell_std
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
 from fomlearn._solvers.weighting import channel_weights
-from fomlearn._storage import record
-from fomlearn._typing import Array
 
 # The shares of a measured covariance that may be replaced by its diagonal.
 _SHRINKAGES = np.geomspace(1, 0.001, 16)

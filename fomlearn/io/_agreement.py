@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 
 
 class Mode(NamedTuple):

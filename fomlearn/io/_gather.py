@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 from fomlearn.io._agreement import Mode, common_axis, common_unit
-from fomlearn.io._cells import Format, Sheet, naming, read_sheets
-from fomlearn.io._content import Content, damaged, quoted
-from fomlearn.io._formats import read_format, recognise
-from fomlearn.io._long import read_long
+from fomlearn.io._instruments import read_format, recognise
 from fomlearn.io._paths import Listing, SampleNames, file_labels
-from fomlearn.io._plain import read_plain
-from fomlearn.io._stacked import read_stacked
-from fomlearn.io._wide import read_wide
+from fomlearn.io._tables.long import read_long
+from fomlearn.io._tables.plain import read_plain
+from fomlearn.io._tables.stacked import read_stacked
+from fomlearn.io._tables.wide import read_wide
+from fomlearn.io._text.cells import Format, Sheet, naming, read_sheets
+from fomlearn.io._text.content import Content, damaged, quoted
 from fomlearn.io.results import Runs, Signals
 
 KEPT = ", which are kept in .columns"

@@ -8,14 +8,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fomlearn._validation import warn
+from fomlearn._core.warnings import warn
 from fomlearn.exceptions import AmbiguityWarning
-from fomlearn.io._cells import Format, naming, read_sheets
-from fomlearn.io._content import quoted
-from fomlearn.io._formats import recognise
-from fomlearn.io._names import name_key, with_solutions
-from fomlearn.io._numbers import Row, is_number
-from fomlearn.io._refusals import refuse_known
+from fomlearn.io._instruments import recognise
+from fomlearn.io._text.cells import Format, naming, read_sheets
+from fomlearn.io._text.content import quoted
+from fomlearn.io._text.names import name_key, with_solutions
+from fomlearn.io._text.numbers import Row, is_number
+from fomlearn.io._text.refusals import refuse_known
 
 StrPath = str | os.PathLike[str]
 

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterable, Sequence
 from typing import Literal
 
-from fomlearn.io._cells import Format
 from fomlearn.io._gather import gather
 from fomlearn.io._paths import StrPath, list_files
-from fomlearn.io.results import Runs as Runs  # older pickles look for it here
+from fomlearn.io._text.cells import Format
+from fomlearn.io.results import Runs as Runs
 from fomlearn.io.results import Signals
 
 

@@ -10,17 +10,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fomlearn._optional import require
-from fomlearn._typing import Array
-from fomlearn._validation import warn
+from fomlearn._core.optional import require
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
 from fomlearn.exceptions import AmbiguityWarning
-from fomlearn.io._analytes import Analytes, as_zero, censored_error, check_censored, read_analytes
-from fomlearn.io._cells import Format, as_texts, naming
-from fomlearn.io._content import quoted
-from fomlearn.io._design import find_days, find_dilutions, find_groups, stated_roles
 from fomlearn.io._gather import KEPT, gather
-from fomlearn.io._labels import split_unit
-from fomlearn.io._lookup import (
+from fomlearn.io._paths import StrPath, list_files
+from fomlearn.io._sheets.analytes import (
+    Analytes,
+    as_zero,
+    censored_error,
+    check_censored,
+    read_analytes,
+)
+from fomlearn.io._sheets.design import find_days, find_dilutions, find_groups, stated_roles
+from fomlearn.io._sheets.lookup import (
     Lookup,
     Unknowns,
     beside_signals,
@@ -29,7 +33,9 @@ from fomlearn.io._lookup import (
     look_up,
     own_columns,
 )
-from fomlearn.io._paths import StrPath, list_files
+from fomlearn.io._text.cells import Format, as_texts, naming
+from fomlearn.io._text.content import quoted
+from fomlearn.io._text.labels import split_unit
 from fomlearn.io.results import SampleSet, Signals
 
 

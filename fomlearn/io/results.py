@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._optional import require
-from fomlearn._typing import Array
-from fomlearn._validation import listed
+from fomlearn._core.optional import require
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed
 
 __all__ = ["Runs", "SampleSet", "Signals"]
 

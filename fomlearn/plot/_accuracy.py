@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._compose.pipeline import unwrap
+from fomlearn._compose.through_steps import unwrap
 from fomlearn.plot._display import BLUE, GREEN, GUIDE, ORANGE, POINTS, Display, finish
 from fomlearn.plot._results import analyte_index, as_references
 from fomlearn.validation import accuracy_profile

@@ -8,10 +8,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import Bunch
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import lod_interval, unwrap
-from fomlearn._optional import require
-from fomlearn._typing import Array
-from fomlearn._validation import check_count, quietly, warn
+from fomlearn._compose.through_steps import lod_interval, unwrap
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.optional import require
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, warn
 from fomlearn.exceptions import ModelWarning
 from fomlearn.metrics import rmsep
 from fomlearn.plot._display import BLUE, GREEN, GUIDE, Display, NotApplicable, finish

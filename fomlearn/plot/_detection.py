@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._figures.limits import t_quantile
-from fomlearn._optional import require
-from fomlearn._typing import Array
+from fomlearn._core.optional import require
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import t_quantile
 from fomlearn.detection import characteristic_curve, noncentrality
 from fomlearn.plot._display import (
     BESIDE,

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._optional import require
-from fomlearn._typing import Array
+from fomlearn._core.optional import require
+from fomlearn._core.typing import Array
 
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#666666"
 POINTS: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": "none", "color": BLUE}

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import unwrap
+from fomlearn._compose.through_steps import unwrap
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn.plot._display import GUIDE, POINTS, Display, finish
 from fomlearn.plot._results import analyte_index, as_references, of_analyte

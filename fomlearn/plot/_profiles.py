@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import unwrap
-from fomlearn._typing import Array
-from fomlearn._validation import check_count, take
+from fomlearn._compose.through_steps import unwrap
+from fomlearn._core.input_checks import check_count, take
+from fomlearn._core.typing import Array
 from fomlearn.plot._display import (
     BESIDE,
     BLUE,

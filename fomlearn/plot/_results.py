@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.pipeline import figures_of_merit, lod_interval, precision_profile, unwrap
-from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly, take
+from fomlearn._compose.through_steps import (
+    figures_of_merit,
+    lod_interval,
+    precision_profile,
+    unwrap,
+)
+from fomlearn._core.input_checks import take
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly
 
 
 def analyte_index(final: Any, analyte: int | str) -> int:

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.pipeline import unwrap
-from fomlearn._typing import Array
+from fomlearn._compose.through_steps import unwrap
+from fomlearn._core.typing import Array
 from fomlearn.plot._display import GUIDE, OUTLIERS, Display, NotApplicable, literal, name_points
 from fomlearn.plot._results import analyte_index, assess_one
 

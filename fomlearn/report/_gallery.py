@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn import plot
-from fomlearn._optional import require
+from fomlearn._core.optional import require
 from fomlearn.plot._display import NotApplicable, literal
 from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.report._html import Block, Group, Picture, note, with_unit

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from fomlearn._optional import require
+from fomlearn._core.optional import require
 
 MISSING = "\N{EN DASH}"
 

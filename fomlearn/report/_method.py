@@ -12,9 +12,9 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from fomlearn._compose.pipeline import unwrap
-from fomlearn._errors.labels import by_name
-from fomlearn._errors.noise import as_noise
+from fomlearn._compose.through_steps import unwrap
+from fomlearn._core.labels import by_name
+from fomlearn._core.signal_noise import as_noise
 from fomlearn._version import __version__
 from fomlearn.report._html import Block, Table, Text, note, number
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._validation import take
+from fomlearn._core.input_checks import take
 from fomlearn.detection import limits_table
 from fomlearn.plot import CalibrationLineDisplay
 from fomlearn.report import _gallery, _method, _tables, _trueness

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.pipeline import unwrap
-from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly
+from fomlearn._compose.through_steps import unwrap
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly
 from fomlearn.io.results import SampleSet
 from fomlearn.plot._components import scan
 from fomlearn.plot._display import NotApplicable

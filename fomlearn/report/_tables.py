@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 from fomlearn.plot._results import of_analyte
 from fomlearn.report._html import MISSING, Block, Table, note, number, positions, with_unit
 

@@ -8,7 +8,7 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from fomlearn import metrics, validation
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 from fomlearn.plot._results import comparable
 from fomlearn.plot._trueness import trueness_test
 from fomlearn.report._html import MISSING, Block, Table, note, number, positions

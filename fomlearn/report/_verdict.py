@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from sklearn.utils import Bunch
 
-from fomlearn._validation import listed
+from fomlearn._core.warnings import listed
 from fomlearn.base import Check
 from fomlearn.plot._results import comparable
 from fomlearn.plot._trueness import trueness_test

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from fomlearn._optional import require
-from fomlearn._validation import quietly, warn
+from fomlearn._core.optional import require
+from fomlearn._core.warnings import quietly, warn
 from fomlearn.report import _sections, _verdict
 from fomlearn.report._html import Text, page
 from fomlearn.report._study import Study

@@ -6,10 +6,11 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from fomlearn._compose.steps import fit_with_groups
+from fomlearn._core.input_checks import take
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, quietly, reissue
 from fomlearn._decisions.flags import predict_with_flags, warn_of_flags
-from fomlearn._figures.limits import t_quantile
-from fomlearn._typing import Array
-from fomlearn._validation import listed, quietly, reissue, take
+from fomlearn._uncertainty.distributions import t_quantile
 from fomlearn.validation._input import as_labels, as_results
 from fomlearn.validation._precision import analyse
 

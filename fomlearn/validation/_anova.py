@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
 
 
 @dataclass(frozen=True)

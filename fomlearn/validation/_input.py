@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fomlearn._typing import Array
-from fomlearn._validation import listed
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed
 
 
 def as_results(values: Any, name: str, n: int | None = None, one_analyte: bool = False) -> Array:

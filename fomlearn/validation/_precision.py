@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._errors.labels import column_names
-from fomlearn._figures.limits import check_confidence
-from fomlearn._typing import Array
+from fomlearn._core.labels import column_names
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import check_confidence
 from fomlearn.validation._anova import Nested, variance_factors
 from fomlearn.validation._input import as_labels, as_results
 

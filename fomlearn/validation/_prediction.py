@@ -7,8 +7,8 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from fomlearn import metrics
-from fomlearn._figures.limits import check_confidence, t_quantile
-from fomlearn._typing import Array
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import check_confidence, t_quantile
 from fomlearn.validation._input import as_labels, as_results
 
 

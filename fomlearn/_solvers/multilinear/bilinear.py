@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import Fit, residual
-from fomlearn._typing import Array
 
 
 def _side_by_side(basis: Array) -> Array:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
 from fomlearn._solvers.constraints import update_columns
 from fomlearn._solvers.multilinear import gauss_newton
-from fomlearn._typing import Array
 
 _N_STARTS = 4
 _SPARE_DIMENSIONS = 2

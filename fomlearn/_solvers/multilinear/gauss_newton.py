@@ -10,8 +10,8 @@ from math import prod
 
 import numpy as np
 
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
-from fomlearn._typing import Array
 
 
 @dataclass

@@ -9,11 +9,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from fomlearn._resources import blocks, check_memory
+from fomlearn._core.memory import blocks, check_memory
+from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import bilinear, gauss_newton
 from fomlearn._solvers.multilinear.gauss_newton import Fit, Tangent, combine
-from fomlearn._typing import Array
 
 # Standard errors by which `is_determined` moves a prediction.
 _PROBE = 5.0

@@ -1,0 +1,1 @@
+"""Tests of what the figures assume. They read the variance model, and never change it."""

@@ -1,0 +1,149 @@
+"""What ``fit`` found out about the standards: ``standards_`` and ``checks_``."""
+
+from dataclasses import fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fomlearn._core.optional import require
+from fomlearn._core.records import PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array, Samples
+from fomlearn._uncertainty import outlying
+from fomlearn._uncertainty.cross_validation import effective_variance
+from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Diagnosis
+
+
+@record("Check")
+class Check:
+    """One assumption that ``fit`` tested for one analyte.
+
+    Attributes
+    ----------
+    name, analyte : str
+    passed : bool
+    pvalue : float
+        A small one speaks against the assumption, except for the slope, where it speaks for it.
+        It is NaN for a check that is no statistical test.
+    message : str
+        What was found, and for a failed check what to do.
+    warned : bool
+        Whether the failure changes the figures enough for ``fit`` to have warned of it.
+    """
+
+    name: str
+    analyte: str
+    passed: bool
+    pvalue: float
+    message: str
+    warned: bool = False
+
+
+@record("StandardsTable")
+class StandardsTable:
+    """How each standard compares with the others. Every array is shaped like ``y``.
+
+    Attributes
+    ----------
+    reference : ndarray
+        The concentration that was given.
+    held_out : ndarray
+        The concentration that the other standards predict for it. It is NaN if they cannot.
+    standardized_error : ndarray
+        The difference, in standard errors that are estimated without the suspects.
+    leverage : ndarray
+        Its weight in its own fitted value, from 0 to 1.
+    residual_std : ndarray
+        The size of the signal that the model leaves in it. It is NaN if the model leaves none.
+    suspect : ndarray of bool
+        Its error or its residual is far larger than the others'. It was used all the same.
+    analytes, samples : tuple
+        Labels, taken from data frames where those were given.
+    """
+
+    reference: Array
+    held_out: Array
+    standardized_error: Array
+    leverage: Array
+    residual_std: Array
+    suspect: Array
+    analytes: tuple[str, ...]
+    samples: tuple[Any, ...]
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row per standard and analyte."""
+        labels = {
+            "sample": np.repeat(np.fromiter(self.samples, dtype=object), len(self.analytes)),
+            "analyte": np.tile(self.analytes, len(self.samples)),
+        }
+        values = {each.name: getattr(self, each.name).ravel() for each in fields(self)[:6]}
+        return require("pandas", "io").DataFrame(labels | values)
+
+    def _shaped_like(self, every: Standards, used: Array | slice) -> Self:
+        """With rows for the standards that had no weight, and the shape of ``y``."""
+        columns = {"reference": every.Y.copy()}
+        for each in fields(self)[1:6]:
+            values = getattr(self, each.name)
+            columns[each.name] = np.full(every.Y.shape, False if values.dtype == bool else np.nan)
+            columns[each.name][used] = values
+        shaped = {name: every.like_y(values.T).T for name, values in columns.items()}
+        return replace(self, samples=tuple(labels_of(every)), **shaped)
+
+
+def labels_of(standards: Standards) -> Array:
+    return np.arange(len(standards.Y)) if standards.labels is None else standards.labels
+
+
+def _sizes(X: Samples) -> Array:
+    """The root mean square of each sample."""
+    if isinstance(X, list):
+        return np.concatenate([_sizes(run[None]) for run in X])
+    flat = X.reshape(len(X), -1)
+    squares = np.vecdot(flat, flat) / flat.shape[1]
+    return np.sqrt(np.nanmean(flat**2, axis=1) if np.isnan(squares).any() else squares)
+
+
+def tabulate(
+    errors: list[PredictionErrors | None], diagnoses: list[Diagnosis | None], standards: Standards
+) -> tuple[StandardsTable, Array, Array]:
+    """The table, per analyte the p-value of its worst standard, and the suspects by signal."""
+    Y = standards.Y
+    held_out, score, leverage, spread = np.full((4, *Y.shape), np.nan)
+    (suspect, odd_signal), pvalues = (
+        np.zeros((2, *Y.shape), dtype=bool),
+        np.full(Y.shape[1], np.nan),
+    )
+    # A standard that alone holds some analyte is rightly unlike the others.
+    unique = np.any((Y != 0) & (np.count_nonzero(Y, axis=0) == 1), axis=1)
+    sizes = _sizes(standards.X)
+    for i, (found, diagnosis) in enumerate(zip(errors, diagnoses)):
+        if found is None:
+            continue
+        rows, where, counts = np.unique(found.rows, return_inverse=True, return_counts=True)
+        room = 1 / (1 + found.leverage) if found.held_out else 1 - found.leverage
+        room = np.where(room > 1e-9, room, np.nan)
+        error = found.errors if found.held_out else found.errors / room
+        columns = error, error * np.sqrt(room / found.noise_factor), 1 - room, found.residual_std
+        error, scaled, leverage[rows, i], spread[rows, i] = (
+            np.bincount(where, values * np.ones(len(where))) / counts for values in columns
+        )
+        held_out[rows, i] = Y[rows, i] + error
+        usual = rows[~unique[rows]]
+        odd, pvalues[i] = outlying.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)
+        suspect[usual[odd], i] = odd_signal[usual[odd], i] = True
+        if diagnosis is None:
+            continue
+        suspect[rows[diagnosis.suspects], i] = True
+        pvalues[i] = np.fmin(pvalues[i], diagnosis.suspect_pvalue)
+        bad = np.flatnonzero(suspect[rows, i])
+        if bad.size or diagnosis.grows:
+            score[rows, i] = outlying.standardized(diagnosis.evidence, diagnosis.variance, bad)
+        else:
+            score[rows, i] = scaled / np.sqrt(effective_variance(found, standards.groups)[0])
+    spread[:, ~np.any(spread > 0, axis=0)] = np.nan
+    labels = tuple(standards.analytes), tuple(labels_of(standards))
+    return (
+        StandardsTable(Y, held_out, score, leverage, spread, suspect, *labels),
+        pvalues,
+        odd_signal,
+    )

@@ -1,0 +1,265 @@
+"""Figures of merit for pipelines and searches, in the units of the raw signal."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from fomlearn._checks import review as checks
+from fomlearn._compose.chain_rule import Differentiated
+from fomlearn._compose.steps import projects, split, uses_y
+from fomlearn._core.frames import Columns, Table, check_axis, framed
+from fomlearn._core.signal_noise import as_noise
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, warn
+from fomlearn._uncertainty.error_model import Request
+from fomlearn._uncertainty.figures import PullBack
+from fomlearn._uncertainty.precision_profile import PrecisionProfile, profile_block
+from fomlearn._uncertainty.result import FiguresOfMerit
+from fomlearn.base import BaseCalibrator
+from fomlearn.exceptions import ModelWarning, NoiseWarning
+
+
+def unwrap(model: Any) -> tuple[list[Any], BaseCalibrator]:
+    """The fitted preprocessing steps and the calibrator inside pipelines and searches."""
+    steps, final = split(model)
+    if hasattr(final, "refit"):
+        check_is_fitted(final)
+        raise ValueError("The search kept no best estimator. Fit it with refit=True.")
+    if not isinstance(final, BaseCalibrator):
+        raise TypeError(
+            f"Figures of merit need a fomlearn estimator as the last step; got "
+            f"{type(final).__name__}. Fit fomlearn.CalibratorCV(model) to get them for any other, "
+            "or use fomlearn.montecarlo.sensitivity for the sensitivity alone."
+        )
+    check_is_fitted(final)
+    return steps, final
+
+
+def leaking_step(steps: list[Any], final: BaseCalibrator) -> Any:
+    """A step that learned from y and was not cross-validated with the estimator, or None."""
+    if final._errors.covers_steps:
+        return None
+    shape = final._layout.sample_shape
+    return next((step for step in steps if uses_y(step, shape)), None)
+
+
+def vetted(model: Any, signal_std: Any = None) -> tuple[list[Any], BaseCalibrator]:
+    """As `unwrap`, with a warning if the steps void the last one's estimate of its error."""
+    steps, final = unwrap(model)
+    if not steps or signal_std is not None:
+        return steps, final
+    stated = as_noise(final.signal_std)
+    white = stated is not None and stated.factors is None and not np.ptp(stated.std)
+    if white and not all(getattr(step, "_keeps_noise", False) for step in steps):
+        warn(
+            "The last step's signal_std describes its own input as white noise, but earlier steps "
+            "rescale or correlate the noise. Leave it at None, and pass the raw signal's noise to "
+            "fomlearn.figures_of_merit or fomlearn.lod_interval.",
+            NoiseWarning,
+        )
+    if final.signal_std is None and (step := leaking_step(steps, final)) is not None:
+        warn_of_leak(step)
+    return steps, final
+
+
+def warn_of_leak(step: Any) -> None:
+    warn(
+        f"{type(step).__name__} saw the concentrations of all standards before the last step "
+        "cross-validated, so std and the limits may be far too small. Fit "
+        "fomlearn.CalibratorCV(pipeline), or build the pipeline with fomlearn.make_pipeline: both "
+        "cross-validate every step.",
+        NoiseWarning,
+    )
+
+
+def figures_of_merit(
+    model: Any, X: Any, signal_std: Any = None, *, n_replicates: int = 1
+) -> FiguresOfMerit:
+    """Figures of merit of an estimator, a pipeline, a search, or one inside another.
+
+    Sensitivity is in the units of ``X``, through every preprocessing step.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Its last step must be one of fomlearn's. `CalibratorCV` makes any regressor such a step.
+    X : array-like
+        Raw test signals.
+    signal_std : None, float, array, NoiseEstimate or "residuals", default=None
+        Noise in the raw ``X``. None keeps the last step's own setting.
+    n_replicates : int, default=1
+        How many independent readings were averaged for each row of ``X``.
+
+    Returns
+    -------
+    FiguresOfMerit
+
+    Examples
+    --------
+    >>> import fomlearn
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import MaxAbsScaler
+    >>> data = fomlearn.datasets.make_spectra(random_state=0)
+    >>> pipe = make_pipeline(MaxAbsScaler(), fomlearn.PLSRegressor()).fit(data.X_cal, data.y_cal)
+    >>> fomlearn.figures_of_merit(pipe, data.X_test, signal_std=0.005).lod.shape
+    (50,)
+    """
+    final, processed, request, pull_back, hidden = _through_steps(
+        model, X, signal_std, n_replicates
+    )
+    return final._figures(processed, request, pull_back, X, hidden)
+
+
+def precision_profile(
+    model: Any, X: Any, signal_std: Any = None, n_replicates: int = 1
+) -> PrecisionProfile:
+    """The standard error that these samples would have at any other concentration."""
+    final, processed, request, pull_back, _ = _through_steps(model, X, signal_std, n_replicates)
+    task = partial(profile_block, final._errors, request, pull_back)
+    return PrecisionProfile(final._errors, list(final._map(task, processed, request)))
+
+
+def _through_steps(
+    model: Any, X: Any, signal_std: Any, n_replicates: int
+) -> tuple[BaseCalibrator, Any, Request, PullBack | None, Array | bool]:
+    """The estimator, its input, the call's settings, the way back, and any hidden outliers."""
+    steps, final = vetted(model, signal_std)
+    (processed, hidden), pull_back = preprocess(steps, final, X), None
+    if steps:
+        table = Table(X)
+        chain = Differentiated.of_steps(steps, table.restored)
+        if not chain.is_repeatable(np.asarray(table.values[0], dtype=float)):
+            raise ValueError(
+                "The steps turn one sample into different signals from call to call, so it has no "
+                "figures of merit. Take out any step that adds noise or depends on the other "
+                "samples, and augment the standards before you fit."
+            )
+        pull_back = partial(_pull_back, chain, table, np.sqrt(final._errors.observed.variance))
+    return (
+        final,
+        processed,
+        _request(steps, final, X, signal_std, n_replicates)[0],
+        pull_back,
+        hidden,
+    )
+
+
+def _pull_back(
+    chain: Differentiated, table: Table, error: Array, rows: slice, gradient: Array
+) -> Array:
+    block = np.asarray(table.values[rows], dtype=float)
+    return chain.pull_back(block, gradient, rows.start, error)
+
+
+def preprocess(steps: list[Any], final: BaseCalibrator, X: Any) -> tuple[Any, Array | bool]:
+    """The samples as the last step sees them, and the outliers that a step hides from it."""
+    X, hidden, guard = copy.deepcopy(X) if steps else X, np.zeros(1, dtype=bool), final._guard
+    if guard is not None and guard.n_steps == len(steps):
+        check_axis(guard.columns, X)
+    for position, step in enumerate(steps):
+        if guard is not None and guard.domain and position - len(steps) == guard.position:
+            hidden = guard.domain.check(np.asarray(X, dtype=float))[1]
+        before, X = X, step.transform(X)
+        if guard is None and final.capabilities.max_modes == 1 and projects(step, before, X):
+            warn(
+                f"{type(step).__name__} keeps only a few mixtures of the channels, so an unknown "
+                "compound can bias a result without raising the outlier flag. Build the pipeline "
+                "with fomlearn.make_pipeline, or fit fomlearn.CalibratorCV(pipeline): both check "
+                "samples before that step.",
+                ModelWarning,
+            )
+    return X, hidden
+
+
+def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
+    """The lowest and highest LOD over the standards' backgrounds, for any wrapped model.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Its last step must be one of fomlearn's.
+    X : array-like, default=None
+        Raw signals like the standards'. With a stated ``signal_std``, steps that are not linear
+        are linearised at their mean.
+    signal_std : None, float, array, NoiseEstimate or "residuals", default=None
+        Noise in the raw signals. None keeps the last step's own setting.
+
+    Returns
+    -------
+    ndarray of shape (2,) or (n_analytes, 2)
+
+    Examples
+    --------
+    >>> import fomlearn
+    >>> data = fomlearn.datasets.make_spectra(random_state=0)
+    >>> pls = fomlearn.PLSRegressor().fit(data.X_cal, data.y_cal)
+    >>> fomlearn.lod_interval(pls, signal_std=0.006).round(3)
+    array([0.008, 0.008])
+    """
+    steps, final = vetted(model, signal_std)
+    found = final._limit_intervals(*_request(steps, final, X, signal_std))[1]
+    far = final._errors.bounds[0] > 0
+    if far.any():
+        warn(
+            f"The standards of analyte {listed(final.analytes_[far])} lie far above zero, so this "
+            "limit is extrapolated and its error rates may not hold. Add standards near zero.",
+            ModelWarning,
+        )
+    return found
+
+
+def _request(
+    steps: list[Any], final: BaseCalibrator, X: Any, signal_std: Any, n_replicates: int = 1
+) -> tuple[Request, Array | None]:
+    """The settings of a call, and if it states a raw noise, a typical sample's raw gradient."""
+    request, raw = final._request(signal_std, n_replicates), None
+    if isinstance(signal_std, str) and np.isnan(final._errors.blank_limits(request)[1]).any():
+        warn(
+            "This model's standards leave no signal residual to estimate the noise from, so the "
+            "limits may be NaN. Use signal_std=None, or state the noise.",
+            NoiseWarning,
+        )
+    if signal_std is None or request.stated is None:
+        return request, None
+    if steps:
+        chain, point = _typical_sample(steps, final, X)
+        error = np.sqrt(final._errors.observed.variance)
+        raw = chain.pull_back(point[None], final._errors.blanks.gradient, error=error)
+        # How a nonlinear step passes noise on would depend on the other samples in the call.
+        fixed, inner = np.random.default_rng(0).uniform(1, 2, point.shape), None
+        if all(getattr(step, "_keeps_noise", False) for step in steps):
+            inner = request.stated
+        elif chain.is_affine(fixed):
+            inner = chain.noise_after(request.stated, fixed)
+        request = replace(request, noise_is_raw=True, noise_after_steps=inner)
+    if not steps or leaking_step(steps, final) is None:
+        checks.check_stated_noise(final._errors, final.analytes_, request, raw)
+    return request, raw
+
+
+def _typical_sample(
+    steps: list[Any], final: BaseCalibrator, X: Any
+) -> tuple[Differentiated, Array]:
+    if X is not None:
+        table = Table(X)
+        raw, length = table.values, final._errors.blanks.gradient.shape[2]
+        if isinstance(raw, list):
+            raw = min(raw, key=lambda run: abs(len(run) - length))[None]
+        count = np.sum(~np.isnan(raw), axis=0)
+        mean = np.where(count, np.nansum(raw, axis=0) / np.maximum(count, 1), np.nan)
+        return Differentiated.of_steps(steps, table.restored), mean
+    # Any stand-in will do if the steps are linear.
+    point = np.random.default_rng(0).uniform(1, 2, getattr(steps[0], "n_features_in_", 0))
+    names = getattr(steps[0], "feature_names_in_", None)
+    columns = None if names is None else Columns("pandas", list(names))
+    chain = Differentiated.of_steps(steps, lambda values, _: framed(values, columns))
+    if not point.size or not chain.is_affine(point):
+        raise ValueError(
+            "How this preprocessing passes noise on depends on the signal. Pass the standards' "
+            "raw signals as X."
+        )
+    return chain, point

@@ -1,0 +1,1 @@
+"""What every other package stands on: records, input checks, warnings, folds and jobs."""

@@ -1,0 +1,207 @@
+"""What samples an estimator takes, and the checks that hold it to that."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from fomlearn._core import input_checks as check
+from fomlearn._core.frames import Columns, check_axis
+from fomlearn._core.memory import check_memory
+from fomlearn._core.records import Standards
+from fomlearn._core.signal_noise import as_noise
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array, Samples
+from fomlearn._core.warnings import warn
+from fomlearn._uncertainty.error_model import reference_variances
+from fomlearn.exceptions import ModelWarning
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What data an estimator can use.
+
+    Attributes
+    ----------
+    min_modes, max_modes : int or None
+        The axes of one sample: 1 for a spectrum, 2 for a matrix. None sets no upper bound.
+    allow_nan : bool
+        Whether cells that were not measured may be NaN.
+    ragged : bool
+        Whether samples may differ in length along their first mode.
+    any_data : bool
+        False if the model needs a chemical structure, and so scores poorly on arbitrary data.
+    """
+
+    min_modes: int = 1
+    max_modes: int | None = 1
+    allow_nan: bool = False
+    ragged: bool = False
+    any_data: bool = True
+
+
+@record("Layout")
+class Layout:
+    """The shapes that a model was fitted on."""
+
+    sample_shape: tuple[int, ...]
+    y_is_vector: bool
+    columns: Columns | None = None
+
+    def like_y(self, values: Any, axis: int = 0) -> Any:
+        """Drop the analyte axis if ``y`` had none."""
+        values = np.asarray(values)
+        return values.take(0, axis=axis) if self.y_is_vector else values
+
+
+class Settings(Protocol):
+    signal_std: Any
+    reference_std: Any
+    variance: str
+    #: None for an estimator that always has an intercept.
+    fit_intercept: bool | None
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Turns what a user passes to an estimator into checked samples."""
+
+    name: str
+    takes: Capabilities
+    sample_shape: Any
+
+    def standards(self, X: Any, y: Any, groups: Any, weights: Any, settings: Settings) -> Standards:
+        if settings.variance not in ("auto", "constant", "growing"):
+            raise ValueError(
+                f"variance must be 'auto', 'constant' or 'growing'; got {settings.variance!r}."
+            )
+        intercept = None if settings.fit_intercept is None else bool(settings.fit_intercept)
+        noise = as_noise(settings.signal_std)
+        samples = self._folded(check.as_samples(X, self.takes.ragged))
+        Y, analytes, y_is_vector = check.as_concentrations(y, len(samples), self.name)
+        check_memory(
+            4.0 * len(Y) * samples[0].size,
+            f"Calibrating on {len(Y):,} samples of {samples[0].size:,} cells",
+            "Use fewer standards, or crop or bin the signals.",
+        )
+        samples = check.as_float(samples, self.takes.allow_nan)
+        groups, weights = check.as_groups(groups, len(Y)), check.as_weights(weights, len(Y))
+        found = Standards(
+            samples, Y, analytes, y_is_vector, groups, noise, weights, intercept is not False
+        )
+        if len(Y) < 3 and intercept is not False:
+            other = "CLSRegressor or UnivariateCalibrator with " if intercept is None else ""
+            raise ValueError(
+                f"{self.name} needs at least 3 standards to fit an intercept and estimate its "
+                f"error; got n_samples={len(Y)}. With one or two, use {other}fit_intercept=False."
+            )
+        indexes = [getattr(each, "index", None) for each in (y, X)]
+        index = next((i for i in indexes if i is not None and not callable(i)), range(len(Y)))
+        found = replace(found, labels=np.fromiter(index, dtype=object), variance=settings.variance)
+        found = replace(found, reference_variance=_per_standard(settings, found))
+        used = weighted_only(found)
+        one_level = intercept is False and _are_replicates(used.X, used.Y)
+        check.check_design(used.Y, list(analytes), one_level)
+        if not any(np.nanmax(np.abs(sample)) for sample in samples):
+            raise ValueError("X is zero in every standard: there is no signal to calibrate.")
+        if self.takes.min_modes > 1 and not self.takes.ragged:
+            _warn_of_filled_cells(np.asarray(used.X))
+        return found
+
+    def _folded(self, X: Samples) -> Samples:
+        """Give each standard its own shape, and check how many modes that has."""
+        if self.sample_shape is not None and getattr(X, "ndim", 0) == 2:
+            try:
+                X = X.reshape(len(X), *self.sample_shape)
+            except (ValueError, TypeError) as error:
+                raise ValueError(
+                    f"sample_shape={self.sample_shape!r} does not fit the {X.shape[1]} columns of "
+                    "X: its entries must multiply to that number."
+                ) from error
+        shape, fewest, most = (len(X), *X[0].shape), self.takes.min_modes, self.takes.max_modes
+        if fewest <= len(shape) - 1 <= (most or len(shape)):
+            return X
+        if fewest > 1:
+            raise ValueError(
+                f"{self.name} takes samples of {most or f'{fewest} or more'} modes, samples "
+                f"first; got X of shape {shape}. Reshape your data: use X[None] for a single "
+                "standard, or set sample_shape for unfolded samples."
+            )
+        remedy = (
+            "Reshape your data with np.reshape(X, (-1, 1)) for one signal per sample, or with [X] "
+            "for one spectrum."
+            if len(shape) < 2
+            else "For matrices use PARAFACCalibrator, UPLSRBL or NPLS."
+        )
+        raise ValueError(
+            f"{self.name} takes X of shape (n_samples, n_channels); got shape {shape}. {remedy}"
+        )
+
+    def test_samples(self, X: Any, layout: Layout) -> Samples:
+        """Samples shaped like the standards. They are converted to float64 later, in blocks."""
+        check_axis(layout.columns, X)
+        samples, expected = check.as_samples(X, self.takes.ragged), layout.sample_shape
+        skip = int(self.takes.ragged and len(expected) > 1)
+        if self.sample_shape is not None and getattr(samples, "ndim", 0) == 2:
+            try:
+                folded = samples.reshape(len(samples), *self.sample_shape)
+            except (ValueError, TypeError):
+                folded = samples
+            samples = folded if folded.shape[1 + skip :] == expected[skip:] else samples
+        got = (len(samples), *samples[0].shape)
+        if got[1 + skip :] != expected[skip:]:
+            skip *= len(got) > 2 or self.sample_shape is None
+            raise check.shape_error(got, (None,) * skip + expected[skip:], self.name)
+        return samples
+
+
+def weighted_only(standards: Standards) -> Standards:
+    """The standards whose weight is not zero."""
+    if standards.weights is None or standards.weights.all():
+        return standards
+    return standards.take(np.flatnonzero(standards.weights))
+
+
+def _warn_of_filled_cells(X: Array) -> None:
+    """Find a region that software has set to zero, cutting across the bands of the compounds.
+
+    A real signal fades out in at least one mode, even if it is a line in the others.
+    """
+    edge = np.all(X == 0, axis=0)
+    if len(X) < 2 or not edge.any():
+        return
+    size = np.nan_to_num(np.fmax.reduce(np.abs(X)))
+    strong = np.pad(size > 0.02 * size.max(), 1)
+    inner = (slice(1, -1),) * edge.ndim
+    beside = [(np.roll(strong, 1, m) | np.roll(strong, -1, m))[inner] for m in range(edge.ndim)]
+    if np.sum(edge & (np.sum(beside, axis=0) >= 2)) >= 3:
+        warn(
+            f"{edge.sum()} cells are exactly zero in every standard, right beside cells with a "
+            "strong signal. If software has filled them in, as it often does for scatter, the "
+            "model takes them for measurements, and results can be far off. Mark them as missing "
+            "in standards and samples alike: np.where(X == 0, np.nan, X).",
+            ModelWarning,
+        )
+
+
+def _per_standard(settings: Settings, standards: Standards) -> Array | None:
+    """The variances of a ``reference_std`` that is given for each standard."""
+    Y = standards.Y
+    variances = reference_variances(settings.reference_std, standards.analytes, standards.labels)
+    if len(variances) == 1:
+        return None
+    if len(variances) != len(Y) or settings.signal_std is None:
+        raise ValueError(
+            f"A reference_std per standard needs the shape of y, {Y.shape}, and a signal_std; got "
+            f"shape {np.shape(settings.reference_std)}. With signal_std=None, leave it out: the "
+            "standards' own errors then hold it."
+        )
+    return variances
+
+
+def _are_replicates(samples: Samples, Y: Array) -> bool:
+    """Whether these are one or two standards, or repeats of a single one."""
+    if len(Y) < 3:
+        return True
+    sizes = np.array([np.sqrt(np.nansum(sample**2)) for sample in samples])
+    return bool(not np.ptp(Y, axis=0).any() and np.ptp(sizes) < 0.2 * sizes.mean())

@@ -1,1 +1,0 @@
-"""Sensitivity, uncertainty and limits: arrays in, arrays out, no knowledge of any model."""

@@ -1,0 +1,3 @@
+"""Upgrades of what older releases stored, a file per format. Importing this registers them."""
+
+from fomlearn._persistence import format_1  # noqa: F401

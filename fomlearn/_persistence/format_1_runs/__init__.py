@@ -1,0 +1,1 @@
+"""How run models of format 1 measure a peak. It is frozen, so that they keep their results."""

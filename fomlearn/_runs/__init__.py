@@ -1,0 +1,1 @@
+"""Chromatographic runs: find the windows, decompose them, and measure each peak's area."""

@@ -1,0 +1,152 @@
+"""Fit one window of the standards, and read them as test runs are read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fomlearn._core.signal_noise import squared_norm
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import warn
+from fomlearn._interferents.counting import SignalResiduals, Usual
+from fomlearn._models.multiway import new_search
+from fomlearn._runs import baseline, correlated_noise, fit_or_sum, peak_shape
+from fomlearn._runs.decompose import Stack, cross_talk
+from fomlearn._runs.model import Window
+from fomlearn._runs.peak_area import StandardPeak
+from fomlearn._runs.projection import Run
+from fomlearn._runs.window_model import WindowModel, unfolded
+from fomlearn._solvers import tensor
+from fomlearn._solvers.multilinear import cp
+from fomlearn.exceptions import AmbiguityWarning
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One window of the standards, as measured and stacked without its baseline."""
+
+    analytes: list[int]
+    times: slice
+    peak_times: tuple[int, int] | None
+    runs: list[Array]
+    stack: Stack
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A window whose model still lacks its lines, and what that model reads in the standards."""
+
+    window: Window
+    found: cp.Decomposition
+    areas: Array
+    cost: Array
+    spread: Array
+    spent: Array
+    #: In how many standards a baseline was taken off an analyte's peak.
+    n_baselines: int
+
+
+def fit_window(
+    cut: Cut,
+    decompose: Callable[[Stack, int], cp.Decomposition],
+    measured: Array,
+    ambiguity_rules: tuple[bool, bool] | None,
+    fit_shapes: bool,
+) -> Fitted:
+    stack, steps, k = cut.stack, cut.stack.steps, len(cut.analytes)
+    found = steps.without_dead(decompose(stack, stack.count_components()))
+    factors, trilinear = stack.in_order(found.factors), stack.D.ndim > 2
+    found = replace(found, factors=factors)
+    # A peak that points down is read as one that points up, with the negative of its spectrum.
+    sign = np.where(np.sum(factors[0] ** 3, axis=0) < 0, -1, 1)
+    factors = [factors[0] * sign, factors[1] * sign, *factors[2:]]
+    spectra = tensor.khatri_rao(factors[1:]) if trilinear else stack.free_spectra(factors)
+
+    cleaned = [unfolded(run, measured) for run in cut.runs]
+    if cut.peak_times is not None:
+        cleaned = [run - baseline.through_flanks(run, *cut.peak_times) for run in cleaned]
+    plain = [Run(run, spectra, 0, stack.n_terms) for run in cleaned]
+    profiles = [run.separate(0).profiles for run in plain]
+    usual = Usual.of(SignalResiduals.joined([run.residuals(0) for run in plain]))
+    noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)
+    mixing, length = np.eye(len(noise)), int(np.median(stack.lengths))
+    if not trilinear:  # a trilinear solution has no rotation to undo
+        summed = slice(None) if cut.peak_times is None else slice(*cut.peak_times)
+        areas = np.array([profile[summed].sum(axis=0) for profile in profiles])
+        mixing = cross_talk(areas, steps.standards.Y, noise * length, steps.intercept)
+    shape = (length, *stack.D.shape[1:])
+    lowest = [y[y > 0].min() / y.max() for y in np.abs(steps.standards.Y.T)] + [0.0] * len(noise)
+    search = new_search(steps.options, shape, runs=True)
+
+    def build(mixing: Array) -> fit_or_sum.Draft:
+        mixed = [profile @ mixing.T for profile in profiles]
+        alone = [
+            [
+                peak_shape.without_others(each[:, j], cut.peak_times if j < k else None)
+                for each in mixed
+            ]
+            for j in range(len(noise))
+        ]
+        shapes = [
+            StandardPeak.of(own, variance, stack.n_terms, share)
+            for own, variance, share in zip(alone, noise, lowest)
+        ]
+        # Standards hold no interferent, and one that is forced on them can take up their analyte.
+        unforced = replace(search, wanted=0 if search.wanted == 0 else None)
+        model = WindowModel(
+            *(unforced, usual, False, np.empty(k), measured, []),
+            spectra @ np.linalg.inv(mixing),
+            factors[1:] if trilinear else None,
+            shapes,
+            tensor.inverse_gram(np.concatenate(mixed)),
+            ambiguity_rules or (all(stack.rules.non_negative), stack.rules.unimodal[0]),
+            cut.peak_times,
+            *(
+                correlated_noise.describe(cleaned, [each.usual for each in shapes[:k]])
+                if usual.structured
+                else (None, 0.0)
+            ),
+        )
+        return fit_or_sum.Draft(model, mixing, mixed, alone, noise)
+
+    # From here on the standards are test runs, so that `predict` gives them their own scores.
+    size = length if cut.times.stop is None else cut.times.stop - cut.times.start
+    zeros, draft = np.zeros((size, *shape[1:])), build(mixing)
+    runs = [run if cut.times.stop is None else _padded(run, size) for run in cut.runs]
+    model, readings = draft.model, [draft.model.separate(run) for run in runs]
+    if fit_shapes:
+        standards = replace(steps.standards, X=runs, intercept=steps.intercept)
+        sums = [read for read, _ in readings] + [model.separate_blank(zeros)]
+        model = fit_or_sum.best_model(draft, build, standards, zeros, sums)
+        if model is not draft.model:
+            readings = [model.separate(run) for run in runs]
+    blank = model.separate_blank(zeros)
+    gradient = np.array(blank.gradient[:k]).reshape(k, size, *shape[1:])
+    model = replace(model, search=search, gradient=gradient)
+    doubt = stack.in_doubt(factors[0])
+    window = Window(model, cut.times, np.arange(k), np.asarray(blank.colour)[:k], doubt)
+    scores, cost, spread = [], [], []
+    for read, residuals in readings:
+        scores.append(read.areas)
+        cost.append(squared_norm(read.gradient[None, :k])[0] * np.asarray(read.colour)[:k])
+        spread.append(np.sqrt(residuals.rss[0] / residuals.dof[0]))
+    relative = np.array(cost) / (squared_norm(model.gradient[None]) * window.blank_colour)
+    _warn_of_doubt(steps.standards.analytes[doubt])
+    spent = np.count_nonzero(mixing[:k], axis=1) - 1
+    n_baselines = sum(bool(np.asarray(read.baselines)[:, :k].any()) for read, _ in readings)
+    return Fitted(window, found, np.array(scores), relative, np.array(spread), spent, n_baselines)
+
+
+def _padded(run: Array, length: int) -> Array:
+    padding = [(0, length - len(run))] + [(0, 0)] * (run.ndim - 1)
+    return np.pad(run, padding, constant_values=np.nan)
+
+
+def _warn_of_doubt(names: Array) -> None:
+    if len(names):
+        warn(
+            f"The peaks of {', '.join(map(repr, map(str, names)))} change places from standard to "
+            "standard, so their order does not say which is which, and their results are flagged. "
+            "Pass known_spectra.",
+            AmbiguityWarning,
+        )

@@ -1,0 +1,249 @@
+"""Resolve one chromatographic run, whose elution profiles are free and whose spectra are known.
+
+Projecting the known spectra out of a run leaves the interferents' elution profiles. What remains
+open is how much of each known spectrum hides in the interferents' spectra. `separation.py` settles
+that by the shape of the peak, and `TrilinearRun` by the interferents' being trilinear.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fomlearn._core.typing import Array
+from fomlearn._interferents.counting import SignalResiduals
+from fomlearn._runs import baseline
+from fomlearn._solvers import tensor
+from fomlearn._solvers.multilinear import cp, rml
+
+
+@dataclass
+class Separation:
+    """The known compounds in a run, with a given number of interferents."""
+
+    profiles: Array  # (time, n_known)
+    gradient: Array  # of the areas, (n_known, time, channel)
+    interferents: list[Array]  # per mode
+    reliable: Array  # per known compound
+    converged: bool = True
+    #: Per known compound. By default the areas are the sums of the profiles.
+    areas: Array | None = None
+    #: The variance of each area that noise does not account for, and how many times more noise
+    #: it holds than white noise would give.
+    misfit: Array | float = 0.0
+    colour: Array | float = 1.0
+    baselines: Array | float = 0.0  # (time, n_known)
+    #: Whether each peak is strong enough to show where it is.
+    located: Array | bool = True
+    #: The variance of each area from noise. The other two mean what they do in `Split`.
+    noise: Array | float = np.nan
+    shape_pvalues: Array | float = np.nan
+    fitted: Array | bool = False
+
+
+def bridge(measured: Array) -> tuple[Array, Array, Array]:
+    """For every time point, the measured ones on either side and the weight of the later one."""
+    known = np.flatnonzero(measured)
+    position = np.interp(np.arange(len(measured)), known, np.arange(len(known)))
+    before = np.floor(position).astype(int)
+    return before, np.minimum(before + 1, len(known) - 1), position - before
+
+
+class Run:
+    """``D`` is (time, channel), NaN where not measured, and ``spectra`` is (channel, n_known)."""
+
+    def __init__(self, D: Array, spectra: Array, most: int, n_terms: int = 0):
+        missing: Any = np.isnan(D)
+        self.times, self.channels = ~missing.all(axis=1), ~missing.all(axis=0)
+        self.D, self.mask = tensor.split_missing(
+            D[np.ix_(self.times, self.channels)] if missing.any() else D
+        )
+        self.spectra = spectra[self.channels]
+        #: A baseline with ``n_terms`` terms and any spectrum is no part of the residual.
+        self.trend = baseline.trend(np.flatnonzero(self.times), n_terms)
+        self.dual = np.linalg.pinv(self.spectra, rtol=1e-10)
+        self.most = max(
+            min(most, len(self.D) - 2 - n_terms, self.D.shape[1] - spectra.shape[1] - 1), 0
+        )
+        #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
+        self.inverse_gram: Array | None = None
+        self._fits: dict[int, tuple[Array, Array, Array]] = {}
+        self._separations: dict[int, Separation] = {}
+
+    def _fit(self, rank: int) -> tuple[Array, Array, Array]:
+        """The completed run, and the leading energies and axes of what the spectra leave."""
+        key = 0 if self.mask is None else rank
+        if key not in self._fits:
+            D = self.D if self.mask is None else self._complete(rank)
+            left = baseline.beside(D - D @ self.dual.T @ self.spectra.T, self.trend)
+            if self.most:
+                values, vectors = tensor.principal_axes(left.T, self.most + 1)
+                energies, axes = values[: self.most + 1], vectors
+            else:
+                axes = tensor.leading_rows(left[None], 1, 6)[0].T
+                energies = np.array([tensor.total(left @ axes)])
+            self._fits[key] = D, np.append(energies, tensor.total(left)), axes
+        return self._fits[key]
+
+    def _complete(self, rank: int) -> Array:
+        assert self.mask is not None
+        known = {j: column for j, column in enumerate(self.spectra.T) if column.any()}
+        spectra = self.spectra
+        if rank:
+            spectra = np.column_stack([spectra, self._fit(rank - 1)[2][:, :rank]])
+        rules = cp.Constraints([False, False], [False, False], known)
+        start = [np.zeros((len(self.D), spectra.shape[1])), spectra]
+        model = cp.alternate(self.D, self.mask, start, rules, 100 if rank else 1, 1e-8)
+        return np.where(self.mask > 0, self.D, tensor.compose(model.factors))
+
+    def residuals(self, rank: int) -> SignalResiduals:
+        energies, leverage = self._fit(rank)[1], 0.0
+        n_times = max(len(self.D) - self.trend.shape[1] - rank, 1)
+        shape = (n_times, max(self.D.shape[1] - len(self.dual) - rank, 1))
+        dof = np.prod(shape) - (0 if self.mask is None else np.sum(self.mask == 0))
+        rss = max(energies[-1] - energies[:rank].sum(), energies[rank])
+        if self.inverse_gram is not None:  # an interferent's share in these profiles is left out
+            D, _, axes = self._fit(rank)
+            profiles, others = D @ self.dual.T, np.linalg.qr(D @ axes[:, :rank])[0]
+            profiles -= others @ (others.T @ profiles)
+            leverage = float(np.sum((profiles @ self.inverse_gram) * profiles))
+        return SignalResiduals.of(energies[rank], rss, dof, tensor.total(self.D), shape, leverage)
+
+    def separate(self, rank: int) -> Separation:
+        """Profiles and gradients on the run's own grid."""
+        if rank in self._separations:
+            return self._separations[rank]
+        D, _, axes = self._fit(rank)
+        axes, gaps = axes[:, :rank], not self.times.all()
+        if gaps:
+            before, after, weight = bridge(self.times)
+            D = D[before] * (1 - weight[:, None]) + D[after] * weight[:, None]
+        noise = max(float(self.residuals(rank).variance[0]), 1e-24 * tensor.total(D) / D.size)
+        found = self._split(D, axes, noise)
+        gradient = found.gradient
+        if gaps:
+            gradient = np.zeros((len(self.dual), *self.D.shape))
+            for rows, share in ((before, 1 - weight), (after, weight)):
+                spread = found.gradient * share[:, None]
+                np.add.at(gradient.swapaxes(0, 1), rows, spread.swapaxes(0, 1))
+        if self.mask is not None:  # a filled-in cell passes its weight on to its row's others
+            spectra = np.column_stack([self.spectra, axes])
+            gram = (self.mask @ tensor.pairs(spectra)).reshape(len(self.mask), -1, spectra.shape[1])
+            passed = np.moveaxis((gradient * (1 - self.mask)) @ spectra, 0, 2)
+            solved = np.moveaxis(tensor.solve_psd(gram, passed), 2, 0)
+            gradient = (gradient + solved @ spectra.T) * self.mask
+        if gaps or not self.channels.all():
+            found.gradient = np.zeros((len(self.dual), len(self.times), len(self.channels)))
+            found.gradient[np.ix_(np.arange(len(self.dual)), self.times, self.channels)] = gradient
+        else:
+            found.gradient = gradient
+        self._separations[rank] = found
+        return found
+
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        """``D`` is complete, and ``axes`` span what the interferents add to the spectra."""
+        gradient = np.broadcast_to(self.dual[:, None], (len(self.dual), *D.shape))
+        return Separation(D @ self.dual.T, gradient, [], np.ones(len(self.dual), dtype=bool))
+
+
+def selective_dual(
+    spectra: Array, j: int, axes: Array, others: Array, noise: float
+) -> Array | None:
+    """A compound's least-squares row on the channels that no interferent has, if it has some.
+
+    With sparse spectra, the least absolute deviation of the interferents' axes from the known
+    spectra is zero on those channels.
+    """
+    error = np.sqrt(noise) / np.maximum(np.linalg.norm(others, axis=0), 1e-300)
+    weights = np.ones(len(axes))
+    for _ in range(40):
+        root = np.sqrt(weights)[:, None]
+        left = axes - spectra @ np.linalg.lstsq(spectra * root, axes * root)[0]
+        distance = np.linalg.norm(left / error, axis=1)
+        weights = 1 / np.maximum(distance, 1)
+    free = distance < 2.5 + np.sqrt(axes.shape[1])
+    own = spectra[free, j] ** 2
+    # A few channels agree by construction, and any do if the interferent is weak.
+    if own.sum() < 0.2 * np.sum(spectra[:, j] ** 2) or np.max(error) > 0.005:
+        return None
+    if np.sum(own > 0.01 * own.max()) < 2 + spectra.shape[1] or own.max() > 0.9 * own.sum():
+        return None
+    # A broad spectrum can also be matched on many channels, but then on both sides of zero.
+    signal = others @ left.T
+    if min(np.sum(signal[signal > 0] ** 2), np.sum(signal[signal < 0] ** 2)) > 0.01 * np.sum(
+        signal**2
+    ):
+        return None
+    return np.linalg.pinv(spectra * free[:, None], rtol=1e-10)[j]
+
+
+class TrilinearRun(Run):
+    """A run whose channels are a matrix, in which every compound has rank one."""
+
+    def __init__(
+        self,
+        D: Array,
+        profiles: list[Array],
+        most: int,
+        max_iter: int,
+        tol: float,
+        n_terms: int = 0,
+    ):
+        super().__init__(D, tensor.khatri_rao(profiles), most, n_terms)
+        self.profiles, self.max_iter, self.tol = profiles, max_iter, tol
+
+    def _split(self, D: Array, axes: Array, noise: float) -> Separation:
+        if not axes.size:
+            return super()._split(D, axes, noise)
+        return self._unmix(D, axes, noise)[0](np.ones((len(self.dual), len(D))))
+
+    def _unmix(
+        self, D: Array, axes: Array, noise: float
+    ) -> tuple[Callable[[Array], Separation], Array, Array]:
+        """A function from weights over time to the result; the profiles; and their rows."""
+        rank, n_known = axes.shape[1], len(self.dual)
+        shape = tuple(len(profile) for profile in self.profiles)
+        # Within the interferents' elution profiles, this is residual multilinearization with a
+        # free amount of each known compound per profile.
+        elution = np.linalg.qr(D @ axes)[0]
+        X = np.zeros((rank, len(self.channels)))
+        X[:, self.channels] = elution.T @ D
+        full = tensor.khatri_rao(self.profiles).T
+        basis = np.einsum("rs,ac->rasc", np.eye(rank), full).reshape(rank * n_known, -1)
+        spaces = [np.linalg.qr(profile)[0] for profile in self.profiles]
+        if rank > 1:
+            shape, spaces = (rank, *shape), [np.eye(rank), *spaces]
+        mask = (
+            None if self.channels.all() else np.tile(self.channels * 1.0, rank).reshape(1, *shape)
+        )
+        problem = rml.Problem(
+            X.reshape(1, *shape), mask, basis.reshape(-1, *shape), spaces, self.max_iter, self.tol
+        )
+        fit = rml.fit_interferents(
+            problem,
+            rank,
+            rml.fit_without_interferents(problem),
+            lambda _, found: found.rss < 1.5 * noise * rank * len(axes),
+            min(self.max_iter, 100),
+        )
+        amounts, inside = rml.linearize(problem, fit, np.eye(rank * n_known))
+        inside = inside.reshape(rank, n_known, rank, -1)[..., self.channels]
+        factors = [factor[0] for factor in fit.factors]
+        mixing, spectral = (factors[0], factors[1:]) if rank > 1 else (np.ones((1, 1)), factors)
+
+        # At all other times only the known compounds vary, and the interferents' spectra are fixed.
+        spectra = np.column_stack([self.spectra, tensor.khatri_rao(spectral)[self.channels]])
+        dual = np.linalg.pinv(tensor.unit_columns(spectra)[0], rtol=1e-10)[:n_known]
+        dual /= np.maximum(np.linalg.norm(self.spectra, axis=0), 1e-300)[:, None]
+        outside = D @ dual.T
+        profiles = outside + elution @ (amounts.reshape(rank, n_known) - elution.T @ outside)
+        interferents, reliable = [elution @ mixing, *spectral], np.ones(n_known, dtype=bool)
+
+        def weighted(weights: Array) -> Separation:
+            within = weights @ elution
+            gradient = (weights - within @ elution.T)[..., None] * dual[:, None]
+            gradient += elution @ np.einsum("ar,rasc->asc", within, inside)
+            return Separation(profiles, gradient, interferents, reliable, bool(fit.converged[0]))
+
+        return weighted, profiles, dual

@@ -1,0 +1,161 @@
+"""The model of one window of chromatographic runs, whose elution profiles may differ.
+
+A score is the area under an elution profile. Those profiles come from an unconstrained projection
+on the resolved spectra, since constraints rectify noise and so lift blanks.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fomlearn._core.records import Linearization
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._interferents import counting
+from fomlearn._interferents.ambiguity import allowed_range
+from fomlearn._interferents.counting import SignalResiduals
+from fomlearn._interferents.resolution import Resolved
+from fomlearn._interferents.thresholds import NEAR_COPY
+from fomlearn._models.line import read_lines
+from fomlearn._models.multiway import MultiwayModel, assemble, check_length
+from fomlearn._runs import baseline
+from fomlearn._runs.projection import Separation
+from fomlearn._runs.separation import PeakRun, TrilinearPeakRun
+from fomlearn._solvers.line import Line
+
+
+@record("RunModel")
+class WindowModel(MultiwayModel):
+    lines: list[Line]
+    #: The unfolded spectra, a column per component.
+    spectra: Array
+    #: For a detector that gives a matrix: the profiles in its two modes. Otherwise None.
+    spectral_profiles: list[Array] | None
+    shapes: list[Any]
+    #: Of the standards' stacked elution profiles.
+    inverse_gram: Array
+    #: Whether non-negativity and unimodality bound the range of areas.
+    ambiguity_rules: tuple[bool, bool]
+    #: The start and stop of the peaks, beside which the baseline shows. None if there is none.
+    peak_times: tuple[int, int] | None = None
+    #: The noise's covariance between channels, as `PeakRun` takes it.
+    colour: Array | None = None
+    #: The correlation of the noise between neighbouring times.
+    memory: float = 0.0
+
+    @property
+    def slope(self) -> Array:
+        return np.array([line.slope for line in self.lines])
+
+    def check_samples(self, X: Array, first: int) -> None:
+        check_length(X.shape[1], self.spectra.shape[1], first)
+        super().check_samples(X, first)
+
+    def resolve(self, X: Array) -> list[Resolved]:
+        return [self.group(i, run, *self.separate(run)) for i, run in enumerate(X)]
+
+    def _read(self, group: Resolved) -> tuple[Array, ...]:
+        return read_lines(self.lines, group.amounts[:, : len(self.lines)])
+
+    def predict(self, X: Array) -> tuple[Array, Array | bool]:
+        linear = assemble(self, X, self.resolve(X), self._read)
+        return linear.prediction, linear.outlier
+
+    def linearize(self, X: Array) -> Linearization:
+        return self.linearized(X, self.resolve(X))
+
+    def linearized(self, X: Array, groups: list[Resolved], full: bool = True) -> Linearization:
+        """Unless ``full`` is set, this leaves out the ambiguity, which takes the longest."""
+        size = np.linalg.norm(self.spectra[:, : len(self.lines)], axis=0) / np.sqrt(X.shape[1])
+        width = np.array([self._ambiguity(group).sum(axis=1) for group in groups] if full else 0.0)
+        linear = assemble(self, X, groups, self._read)
+        return replace(linear, unit_signal=np.abs(self.slope) * size, ambiguity=width)
+
+    def ambiguity_range(self, X: Array) -> tuple[Array, Array]:
+        groups = self.resolve(X)
+        prediction = assemble(self, X, groups, self._read).prediction
+        below, above = np.array([self._ambiguity(group) for group in groups]).transpose(2, 0, 1)
+        return prediction - below, prediction + above
+
+    def elution_profiles(self, X: Array) -> list[Array]:
+        return [self.separate(run)[0].profiles for run in X]
+
+    def without_baseline(self, sample: Array) -> tuple[Array, Array]:
+        """The window as (time, channel) less a first estimate of its baseline, and that estimate.
+
+        The areas hardly depend on it, since their weights cancel any straight line.
+        """
+        flat = unfolded(sample, self.measured)
+        if self.peak_times is None:
+            return flat, np.zeros(flat.shape)
+        line = baseline.through_flanks(flat, *self.peak_times)
+        return flat - line, line
+
+    def _run(self, flat: Array, most: int) -> PeakRun:
+        n_terms = self.shapes[0].n_terms
+        if self.spectral_profiles is None:
+            run = PeakRun(flat, self.spectra, most, n_terms)
+        else:
+            limits = self.search.max_iter, self.search.tol
+            run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, n_terms)
+        run.shapes, run.n_analytes = self.shapes, len(self.gradient)
+        run.colour, run.memory, run.inverse_gram = self.colour, self.memory, self.inverse_gram
+        run.least_noise = self.usual.variance
+        return run
+
+    def separate(self, sample: Array) -> tuple[Separation, SignalResiduals]:
+        """Take as many interferents as leave no more than a standard would."""
+        wanted, most = self.search.counts()
+        flat = self.without_baseline(sample)[0]
+        run = self._run(flat, 0 if wanted == 0 else most)
+        explained = (
+            rank
+            for rank in range(run.most)
+            if counting.is_explained(self.usual, run.residuals(rank))
+        )
+        count = next(explained, run.most) if wanted is None else min(wanted, run.most)
+        found = run.separate(count)
+        if wanted is None and count:
+            size = np.prod([np.linalg.norm(f, axis=0) for f in found.interferents[1:]], axis=0)
+            signal = np.linalg.norm(np.nan_to_num(flat), axis=1)
+            shares = counting.own_shares(
+                found.interferents[0] * size, np.where(run.times, signal, np.inf)
+            )
+            found.interferents = [each[:, shares > NEAR_COPY] for each in found.interferents]
+        return found, run.residuals(count)
+
+    def separate_blank(self, blank: Array) -> Separation:
+        """A run of zeros gives the weights for a complete run without analyte or interferents."""
+        return replace(self, search=replace(self.search, wanted=0)).separate(blank)[0]
+
+    def group(
+        self, row: int, sample: Array, found: Separation, residuals: SignalResiduals
+    ) -> Resolved:
+        k, shape = len(self.lines), sample.shape
+        gradient = found.gradient[:k] / self.slope[:, None, None]
+        factors = found.interferents or [np.empty((size, 0)) for size in shape]
+        areas = found.profiles.sum(axis=0) if found.areas is None else found.areas
+        return Resolved(
+            np.array([row]),
+            areas[None],
+            gradient.reshape(1, k, *shape),
+            residuals,
+            np.array([found.converged]),
+            [factor[None] for factor in factors],
+            found.reliable[None, :k],
+            found.profiles,
+            np.broadcast_to(found.misfit, areas.shape)[:k] / self.slope**2,
+        )
+
+    def _ambiguity(self, group: Resolved) -> Array:
+        """Per analyte, how much lower and higher a concentration the constraints allow."""
+        if self.spectral_profiles is not None:
+            return np.zeros((len(self.lines), 2))
+        return allowed_range(group, self.spectra, self.slope, self.ambiguity_rules)
+
+
+def unfolded(run: Array, measured: Array) -> Array:
+    """A run as (time, channel), with NaN in the channels that the standards lack."""
+    flat = run.reshape(len(run), -1)
+    return flat if measured.all() else np.where(measured.ravel(), flat, np.nan)

@@ -1,1 +1,0 @@
-"""Solvers for chromatographic runs, whose elution profiles differ from run to run."""

@@ -1,0 +1,48 @@
+"""How precisely test samples would be measured if they held another concentration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fomlearn._core.records import Model
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.budget import Budget
+from fomlearn._uncertainty.error_model import ErrorModel, Request
+from fomlearn._uncertainty.figures import PullBack
+
+
+@dataclass(frozen=True)
+class PrecisionProfile:
+    """Per block of samples: its error budget, and the leverage of its samples as blanks."""
+
+    errors: ErrorModel
+    blocks: list[tuple[Budget, Array]]
+
+    def at(self, concentration: Array | float) -> tuple[Array, Array, Array]:
+        """The expected prediction, its standard error and that error's dof.
+
+        The concentration and the results have, or broadcast to, the shape (n_samples, n_analytes).
+        """
+        sizes = [len(blank) for _, blank in self.blocks]
+        levels = np.broadcast_to(concentration, (sum(sizes), len(self.errors.lines))).astype(float)
+        parts = []
+        for (budget, blank), c in zip(self.blocks, np.split(levels, np.cumsum(sizes)[:-1])):
+            rise = [a.leverage(b) - a.leverage(0.0) for a, b in zip(self.errors.lines, c.T)]
+            parts.append(budget.std(np.maximum(blank + np.transpose(rise), 0), c))
+        std, dof = map(np.concatenate, zip(*parts))
+        response = self.errors.response
+        return levels if response is None else response.offset + response.slope * levels, std, dof
+
+
+def profile_block(
+    errors: ErrorModel,
+    request: Request,
+    pull_back: PullBack | None,
+    model: Model,
+    X: Array,
+    rows: slice,
+) -> tuple[Budget, Array]:
+    linear = model.linearize(X)
+    raw = pull_back(rows, linear.gradient) if pull_back and request.noise_is_raw else None
+    blank = np.broadcast_to(linear.blank_leverage, linear.prediction.shape)
+    return errors.budget(linear, request, raw), blank

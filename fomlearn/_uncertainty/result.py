@@ -1,0 +1,137 @@
+"""The result object."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from fomlearn._core.optional import require
+from fomlearn._core.storage import storable
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import check_confidence, t_quantile
+
+_SHOWN = ("prediction", "std", "sensitivity", "lod", "loq", "detected", "n_interferents", "outlier")
+_MOST_ROWS = 20
+
+
+@storable("FiguresOfMerit")
+@dataclass(frozen=True, eq=False, repr=False)
+class FiguresOfMerit:
+    """Figures of merit per test sample. Each field is a read-only array shaped like ``predict(X)``.
+
+    Attributes
+    ----------
+    prediction, std, dof : ndarray
+        Concentration, its standard error, and the degrees of freedom of that error.
+    sensitivity : ndarray
+        Net signal per unit concentration: white signal noise over the error that it causes.
+    analytical_sensitivity : ndarray
+        Sensitivity over signal noise, in reciprocal concentration units.
+    selectivity : ndarray
+        The share of the analyte's signal that overlap leaves. NaN for inverse models.
+    leverage : ndarray
+        Effective leverage, ``1/n`` included.
+    critical_level, lod, loq : ndarray
+        Decision, detection and quantitation limits for this sample's background.
+    detected : ndarray of bool
+        ``prediction > critical_level``: the IUPAC decision, with false-positive rate ``alpha``.
+    above_lod : ndarray of bool
+        ``prediction > lod``: the stricter rule, which misses half of the samples at the LOD.
+    n_interferents : ndarray of int
+        Uncalibrated compounds that were modelled.
+    residual_std : ndarray
+        Standard deviation of the signal that the model leaves.
+    outlier : ndarray of bool
+        The sample is unlike the standards, or could not be resolved. Its figures do not hold.
+    reason : ndarray of str
+        Why ``outlier`` is true, in a few words. It is empty for the other samples.
+    extrapolated : ndarray of bool
+        The result lies well outside the standards' range, where nothing has checked the model.
+    residual_limit : ndarray
+        The ``residual_std`` above which the sample would be an outlier. NaN if none applies.
+    analytes, samples : tuple
+        Labels, taken from DataFrames where those were given.
+    """
+
+    prediction: Array
+    std: Array
+    dof: Array
+    sensitivity: Array
+    analytical_sensitivity: Array
+    selectivity: Array
+    leverage: Array
+    critical_level: Array
+    lod: Array
+    loq: Array
+    detected: Array
+    above_lod: Array
+    n_interferents: Array
+    residual_std: Array
+    outlier: Array
+    analytes: InitVar[Sequence[str]] = ()
+    samples: InitVar[Sequence[Any]] = ()
+    reason: Array = field(default_factory=lambda: np.array(""))
+    extrapolated: Array = field(default_factory=lambda: np.array(False))
+    residual_limit: Array = field(default_factory=lambda: np.array(np.nan))
+
+    def __post_init__(self, analytes: Sequence[str], samples: Sequence[Any]) -> None:
+        self.__setstate__({**vars(self), "analytes": tuple(analytes), "samples": tuple(samples)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 1 had none of these three.
+        state = {"reason": "", "extrapolated": False, "residual_limit": np.nan, **state}
+        vars(self).update(state)
+        for each in fields(self):
+            frozen = np.array(state[each.name])
+            if not frozen.ndim:
+                frozen = np.full(np.shape(state["prediction"]), frozen)
+            frozen.flags.writeable = False
+            vars(self)[each.name] = frozen
+
+    def interval(self, confidence: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper ends of the two-sided interval for the true concentration."""
+        check_confidence(confidence)
+        half = t_quantile((1 + confidence) / 2, self.dof) * self.std
+        return self.prediction - half, self.prediction + half
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row per sample and analyte."""
+        return require("pandas", "io").DataFrame(self._columns())
+
+    def _columns(self) -> dict[str, Array]:
+        n = len(self.prediction)
+        k = self.prediction.size // n
+        labels = vars(self)["samples"]
+        samples = np.fromiter(labels, dtype=object) if labels else np.arange(n)
+        analytes = vars(self)["analytes"] or [f"y{i}" for i in range(k)]
+        return {
+            "sample": np.repeat(samples, k),
+            "analyte": np.tile(analytes, n),
+            **{each.name: getattr(self, each.name).ravel() for each in fields(self)},
+        }
+
+    def _table(self) -> tuple[list[list[str]], str]:
+        columns = self._columns()
+        remarks = [name for name in ("reason", "extrapolated") if columns[name].astype(bool).any()]
+        header = ["sample", "analyte", *_SHOWN, *remarks]
+        shown = zip(*(columns[name][:_MOST_ROWS] for name in header))
+        rows = [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in row] for row in shown]
+        hidden = self.prediction.size - len(rows)
+        return [header, *rows], f"... and {hidden} more rows; see to_frame()" if hidden else ""
+
+    def __repr__(self) -> str:
+        rows, footer = self._table()
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join(["FiguresOfMerit", *lines, footer]).rstrip()
+
+    def _repr_html_(self) -> str:
+        rows, footer = self._table()
+        head, *body = (
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in zip(["th"] + ["td"] * len(rows), rows)
+        )
+        table = f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+        return table + (f"<p>{footer}</p>" if footer else "")

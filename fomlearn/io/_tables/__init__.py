@@ -1,0 +1,1 @@
+"""Find the signals and their axes in rows of cells."""

@@ -1,0 +1,143 @@
+"""Read a plain table: a row for each reading, with its concentration and its signal."""
+
+import re
+
+import numpy as np
+
+from fomlearn.io._tables.block import SUMMARY, outside
+from fomlearn.io._tables.channels import series
+from fomlearn.io._tables.table import not_a_number
+from fomlearn.io._text.cells import Format, Sheet
+from fomlearn.io._text.content import Content, choose, quoted
+from fomlearn.io._text.labels import DESCRIPTIVE, meaning, signal_unit
+from fomlearn.io._text.numbers import Row
+from fomlearn.io._text.quantities import concentration_unit
+
+_MAX_WIDTH = 30
+_REPLICATE = re.compile(r"(.*\W)?(rep|replicate|reading|inj|injection|run|trial)\W*\d+.*", re.I)
+_FIT = re.compile(r"(slope|intercept|r|r2|r²|r\^2|lod|loq)\W*", re.IGNORECASE)
+
+
+def read_plain(sheet: Sheet, form: Format) -> Content | None:
+    """The readings of a plain table, or None if the sheet has another layout."""
+    if form.matrices or form.samples_in == "columns" or form.header is False:
+        return None
+    for at, head in enumerate(sheet.rows[:100]):
+        if 2 <= head.width <= _MAX_WIDTH and not head.n_numbers and _is_plain(head, form):
+            rows = sheet.rows[at + 1 :]
+            if any(row.n_numbers for row in rows[:2]) and not _interrupted(head, rows):
+                return _read(sheet, head, rows, form)
+    if form.with_concentrations and {(r.width, r.n_numbers) for r in sheet.rows} == {(2, 2)}:
+        raise ValueError(
+            "its two columns have no labels. If they are concentrations and signals, add a first "
+            "line that labels them 'concentration' and 'signal'."
+        )
+    return None
+
+
+def _interrupted(head: Row, rows: list[Row]) -> bool:
+    """Whether the labels are only some settings above a table of another kind."""
+    usual = rows[len(rows) // 2]
+    relabelled = any(not r.n_numbers and meaning(r.cells[0]) == "axis" for r in rows[:100])
+    return relabelled or usual.width > head.width
+
+
+def _is_plain(head: Row, form: Format) -> bool:
+    labels = [*head.cells[: head.width]]
+    meanings = [meaning(label) for label in labels]
+    alike = [label for label, hit in zip(labels, series(labels)) if hit]
+    if form.with_concentrations and len(alike) < 10 and all(map(_is_numbered_signal, alike)):
+        alike = []
+    if meanings[0] == "axis" or (alike and not all(map(_REPLICATE.fullmatch, alike))):
+        return False
+    if "signal" in meanings or form.signals or alike:
+        return form.with_concentrations or bool({"concentration", "name", "role"} & set(meanings))
+    if form.with_concentrations and ("concentration" in meanings or _is_xy(labels)):
+        return True
+    return meanings[0] == "concentration"
+
+
+def _is_numbered_signal(label: str) -> bool:
+    """Whether a label is like "Area 2", which could be a replicate or a channel."""
+    return meaning(label) == "signal" and re.search(r"\D\d$", label) is not None
+
+
+def _is_xy(labels: list[str]) -> bool:
+    return [label.lower() for label in labels if label] == ["x", "y"]
+
+
+def _read(sheet: Sheet, head: Row, rows: list[Row], form: Format) -> Content:
+    labels = [str(label) for label in head.cells[: head.width]]
+    if not rows[0].n_numbers:  # a row of units
+        units, rows = rows[0], rows[1:]
+        for j, text in enumerate(cell.strip("()[]") for cell in units.cells[: len(labels)]):
+            labels[j] += f" ({text})" if concentration_unit(text) or signal_unit(text) else ""
+    while (not rows[-1].n_numbers and rows[-1].width == 1) or (_is_summary(rows[-1]) and rows[1:]):
+        rows = rows[:-1]
+    for row in rows:
+        if row.width > len(labels):
+            raise ValueError(
+                f"line {row.line} has {row.width} cells for {len(labels)} labels. Label every "
+                "column, or give the table's first and last line with lines=."
+            )
+    signals, replicates = _signal_columns(labels, rows, form)
+    for row in rows:
+        for j in signals:
+            if isinstance(row.item(j), str):
+                raise not_a_number(row, j)
+        if np.isnan([row.item(j) for j in signals]).all():
+            raise ValueError(f"line {row.line} has no signal. Fill it in, or remove the line.")
+
+    others = [j for j in range(len(labels)) if j not in signals]
+    named = [j for j in others if meaning(labels[j]) == "name"]
+    named.sort(key=lambda j: not labels[j].lower().startswith("sample"))
+    if not named and 0 in others and meaning(labels[0]) is None:
+        named = [0] if all(row.text[0] and not row.cells[0][0].isdigit() for row in rows) else []
+    names = [row.cell(named[0]) or f"line {row.line}" for row in rows] if named else None
+    values = np.array([[row.item(j) for j in signals] for row in rows], float)
+    source = np.arange(len(rows))
+    if replicates:
+        source, values = np.nonzero(np.isfinite(values))[0], values[np.isfinite(values)][:, None]
+        names = [names[i] if names else str(i + 1) for i in source]
+    units_found = {signal_unit(labels[j], alone=len(signals) == 1) for j in signals}
+    unit = units_found.pop() if len(units_found) == 1 else None
+    content = Content(values, (None,), (None,), unit, names)
+    for j in others:
+        if labels[j] and j not in named[:1]:
+            label = labels[j] if labels[j] not in content.columns else f"{labels[j]} ({j + 1})"
+            content.columns[label] = [rows[i].item(j) for i in source]
+        elif j not in named and any(row.cell(j) for row in rows):
+            content.left_out.append(f"column {j + 1}, which has no label")
+    content.left_out += outside(sheet.rows, [head, *rows])
+    return content
+
+
+def _is_summary(row: Row) -> bool:
+    first = next(cell for cell in row.cells if cell)
+    return bool(SUMMARY.fullmatch(first) or (_FIT.fullmatch(first) and row.width <= 2))
+
+
+def _signal_columns(labels: list[str], rows: list[Row], form: Format) -> tuple[list[int], bool]:
+    """The columns of signals, and whether they are replicate readings rather than channels."""
+    free = [j for j, label in enumerate(labels) if label and meaning(label) not in DESCRIPTIVE]
+    numeric = [j for j in free if any(np.isfinite(row.values[j : j + 1]).any() for row in rows)]
+    signals = (
+        choose(labels, form.signals, "column")
+        or [j for j in numeric if _REPLICATE.fullmatch(labels[j])]
+        or [j for j in free if meaning(labels[j]) == "signal"]
+        or (numeric[1:] if _is_xy(labels) else numeric)
+    )
+    if not signals:
+        raise ValueError(
+            f"none of its columns {quoted(labels, 12)} is labelled as a signal. If one is, name it "
+            "with signal=. If this is a sample sheet, pass the signals first, as in "
+            "read_samples(folder, sheet)."
+        )
+    replicates = len(signals) > 1 and all(_REPLICATE.fullmatch(labels[j]) for j in signals)
+    if len(signals) > 1 and form.with_concentrations and not (replicates or form.signals):
+        raise ValueError(
+            f"the columns {quoted([labels[j] for j in signals])} could each be the signal. Choose "
+            "one with signal=, or list several to use them together as a short spectrum. "
+            "Replicate readings need labels such as 'rep 1' and 'rep 2'."
+        )
+    return signals, replicates
