@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.through_steps import _request, figures_of_merit, unwrap, vetted
+from fomlearn._compose.through_steps import figures_of_merit, request_for, unwrap, vetted
 from fomlearn._core.input_checks import as_float
 from fomlearn._core.optional import require
 from fomlearn._core.records import Linearization
@@ -21,7 +22,6 @@ from fomlearn._decisions.zero_component import zero_component_test
 from fomlearn._models.direct import DirectModel
 from fomlearn._models.inverse import InverseModel
 from fomlearn._models.line import LineModel
-from fomlearn._uncertainty import figures as assess
 from fomlearn._uncertainty.budget import Budget
 from fomlearn._uncertainty.distributions import (
     characteristic_curve,
@@ -108,7 +108,7 @@ def clayton_limit(model: Any) -> Bunch:
     (0.53, 0.54)
     """
     final = _final(model, LineModel, "Clayton's limit")[1]
-    critical, lod, _ = assess.blank_limits(final._errors, final._request())
+    critical, lod, _ = calibrated(final).errors.blank_limits(calibrated(final).request())
     return _limits(final, critical[0], lod[0])
 
 
@@ -121,11 +121,16 @@ def hubaux_vos_limit(model: Any) -> Bunch:
         ``critical_level`` and ``lod``. The LOD is infinite if the band never gets there.
     """
     final = _final(model, LineModel, "Hubaux and Vos's limit")[1]
-    return _hubaux_vos(final, final._errors.budget(final._errors.blanks, final._request()))
+    return _hubaux_vos(
+        final,
+        calibrated(final).errors.budget(
+            calibrated(final).errors.blanks, calibrated(final).request()
+        ),
+    )
 
 
 def _hubaux_vos(final: Any, budget: Budget) -> Bunch:
-    lines = final._model.lines
+    lines = calibrated(final).model.lines
     found = band_limits.hubaux_vos(
         budget, lambda c: np.array([a.leverage(b) for a, b in zip(lines, c)])
     )
@@ -143,12 +148,17 @@ def lorber_limit(model: Any) -> Bunch:
         ``lod``, and ``critical_level``, which is the same: Lorber's rule compares with the LOD.
     """
     final = _final(model, DirectModel, "Lorber's limit")[1]
-    return _lorber(final, final._errors.budget(final._errors.blanks, final._request()))
+    return _lorber(
+        final,
+        calibrated(final).errors.budget(
+            calibrated(final).errors.blanks, calibrated(final).request()
+        ),
+    )
 
 
 def _lorber(final: Any, budget: Budget) -> Bunch:
     error = 3 * np.sqrt(np.asarray(budget.signal)[0] / budget.n_replicates)
-    level = final._model.design.y_scale
+    level = calibrated(final).model.design.y_scale
     lod = error * level / np.where(level <= error, 0, level - error)
     return _limits(final, lod, lod)
 
@@ -164,13 +174,13 @@ def null_signal_limit(model: Any, X: Any) -> Bunch:
         ``critical_level`` and ``lod``, shaped like ``predict(X)``.
     """
     steps, final = _final(model, DirectModel | InverseModel, "The null-signal limit")
-    return _null_signal(final, *_test(steps, final, X, final._request()))
+    return _null_signal(final, *_test(steps, final, X, calibrated(final).request()))
 
 
 def _null_signal(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
-    null, shape = X[:, None] - final._model.net_signal(X), linear.prediction.shape
+    null, shape = X[:, None] - calibrated(final).model.net_signal(X), linear.prediction.shape
     leverage = [
-        np.broadcast_to(final._model.linearize(null[:, i]).leverage, shape)[:, i]
+        np.broadcast_to(calibrated(final).model.linearize(null[:, i]).leverage, shape)[:, i]
         for i in range(shape[1])
     ]
     return _limits(final, *budget.limits(np.column_stack(leverage))[:2])
@@ -188,11 +198,11 @@ def confidence_band_limit(model: Any, X: Any) -> Bunch:
         ``critical_level`` and ``lod``, shaped like ``predict(X)``.
     """
     steps, final = _final(model, InverseModel, "The confidence-band limit")
-    return _confidence_band(final, *_test(steps, final, X, final._request()))
+    return _confidence_band(final, *_test(steps, final, X, calibrated(final).request()))
 
 
 def _confidence_band(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
-    origin, opposite = map(final._model.linearize, (np.zeros_like(X), -X))
+    origin, opposite = map(calibrated(final).model.linearize, (np.zeros_like(X), -X))
     return _limits(final, *band_limits.along_ray(budget, linear, origin, opposite))
 
 
@@ -261,14 +271,17 @@ def limits_table(
 def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, Any]) -> _Limits:
     """The limits that follow from the model's own errors, or from a stated noise."""
     steps, final = vetted(model, noise["signal_std"])
-    request, raw = _request(steps, final, X, **noise)
+    request, raw = request_for(steps, final, X, **noise)
     budget, single = (
-        final._errors.budget(final._errors.blanks, request, raw),
+        calibrated(final).errors.budget(calibrated(final).errors.blanks, request, raw),
         request.n_replicates == 1,
     )
-    blanks = [dict(zip(_COLUMNS, each)) for each in zip(*final._errors.blank_limits(request, raw))]
+    blanks = [
+        dict(zip(_COLUMNS, each))
+        for each in zip(*calibrated(final).errors.blank_limits(request, raw))
+    ]
     found: _Limits = dict(zip(("IUPAC, lowest", "IUPAC, highest"), blanks))
-    if isinstance(final._model, LineModel):
+    if isinstance(calibrated(final).model, LineModel):
         found = {"Clayton": blanks[0], "Hubaux-Vos": _hubaux_vos(final, budget)}
         if single:
             found["ICH, residuals"] = ich_limits(final)
@@ -276,7 +289,7 @@ def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, 
         share = t_quantile(1 - final.alpha, np.inf) / noncentrality(final.alpha, final.beta)
         lod = final.lod_pseudo_univariate_
         found["pseudo-univariate"] = {"critical_level": share * lod, "lod": lod}
-    if isinstance(final._model, DirectModel):
+    if isinstance(calibrated(final).model, DirectModel):
         found["Lorber"] = _lorber(final, budget)
     if X is None:
         if limit is not None:
@@ -285,10 +298,10 @@ def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, 
         return found | ({} if k is None else {"DIN 32645": din_loq(model, k=k, **noise)})
     figures = figures_of_merit(model, X, **noise)
     each: _Limits = {"IUPAC, per sample": vars(figures)}
-    if isinstance(final._model, DirectModel | InverseModel):
+    if isinstance(calibrated(final).model, DirectModel | InverseModel):
         test = _test(steps, final, X, request, raw)
         each["Boque null signal"] = _null_signal(final, *test)
-        if isinstance(final._model, InverseModel):
+        if isinstance(calibrated(final).model, InverseModel):
             each["Boque confidence band"] = _confidence_band(final, *test)
     if limit is not None:
         each[_AT_LIMIT] = _at_limit(model, X, limit, noise)
@@ -330,7 +343,7 @@ def _medians(found: _Limits, outlier: Array) -> _Limits:
 
 def _final(model: Any, kinds: Any, limit: str) -> tuple[list[Any], Any]:
     steps, final = vetted(model)
-    if not isinstance(final._model, kinds):
+    if not isinstance(calibrated(final).model, kinds):
         weighted = " with weighted channels" * ("channels" in getattr(final, "weighting_", ()))
         raise TypeError(
             f"{limit} does not apply to {type(final).__name__}{weighted}. "
@@ -343,11 +356,13 @@ def _test(
     steps: list[Any], final: Any, X: Any, request: Request, raw: Array | None = None
 ) -> tuple[Array, Linearization, Budget]:
     """The samples as the estimator sees them, their linearization and their error budget."""
-    samples = np.asarray(as_float(final._test_samples(transform(steps, X)), allow_nan=False))
-    linear = final._model.linearize(samples)
-    return samples, linear, final._errors.budget(linear, request, raw)
+    samples = np.asarray(
+        as_float(calibrated(final).test_samples(transform(steps, X)), allow_nan=False)
+    )
+    linear = calibrated(final).model.linearize(samples)
+    return samples, linear, calibrated(final).errors.budget(linear, request, raw)
 
 
 def _limits(final: Any, critical: Any, lod: Any) -> Bunch:
-    like_y = final._layout.like_y
+    like_y = calibrated(final).layout.like_y
     return Bunch(critical_level=like_y(critical, axis=-1), lod=like_y(lod, axis=-1))

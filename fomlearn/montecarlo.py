@@ -17,7 +17,7 @@ from sklearn.utils import Bunch
 
 import fomlearn
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.steps import fit_with_groups
+from fomlearn._compose.routing import fit_clone
 from fomlearn._compose.through_steps import lod_interval, unwrap
 from fomlearn._core.folds import make_folds
 from fomlearn._core.frames import Columns, framed
@@ -322,9 +322,9 @@ def bootstrap_lod(
     if not isinstance(model, BaseCalibrator) and not (
         isinstance(model, Pipeline) and isinstance(model[-1], BaseCalibrator)
     ):
-        steps, final = unwrap(fit_with_groups(model, X, y, labels))
+        steps, final = unwrap(fit_clone(model, X, y, labels))
         model = fomlearn.Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])
-    fitted = fit_with_groups(model, X, y, labels)
+    fitted = fit_clone(model, X, y, labels)
     estimate = lod_interval(fitted)
     labels = np.arange(len(y)) if labels is None else labels
     model = clone(model)
@@ -359,7 +359,7 @@ def _resample(model: Any, X: Any, y: Any, labels: Array, seed: Any) -> Array | N
     rows = np.repeat(np.arange(len(labels)), repeats[labels])
     try:
         with quietly():
-            lod = lod_interval(fit_with_groups(model, take(X, rows), take(y, rows), labels[rows]))
+            lod = lod_interval(fit_clone(model, take(X, rows), take(y, rows), labels[rows]))
     except ValueError:  # too few distinct standards in this resample
         return None
     return lod if np.all(np.isfinite(lod) & (lod > 0)) else None

@@ -1,13 +1,18 @@
 """Check that an estimator, yours or ours, keeps the promises that the figures rest on."""
 
 import pickle
+from collections.abc import Callable
 from dataclasses import fields
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.utils import Bunch
 
 from fomlearn import montecarlo
+from fomlearn._calibration.access import calibrated, intake_of
+from fomlearn._core.records import Calibration, Wrapper
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly
 from fomlearn.base import BaseCalibrator, Capabilities
@@ -35,6 +40,10 @@ def check_calibrator(
     - A sample's result does not depend on the other samples in the call.
     - Predicting changes neither the estimator nor the samples, and a pickled copy gives the same.
     - The sensitivity agrees with noise addition, unless it is NaN.
+    - Samples that the model's ``check_samples`` refuses are refused, and ordinary ones are not.
+    - Attributes that ``fit_model`` sets on ``self`` come from the fit to all standards.
+    - All of that also holds with ``weighting="auto"`` under uneven noise, if the estimator has
+      that parameter or leaves the errors to `BaseCalibrator`.
     - False positives, false negatives and coverage are as stated, over many calibrations.
 
     Parameters
@@ -65,13 +74,27 @@ def check_calibrator(
     truth, y = _standards(estimator) if X is None else (np.asarray(X, float), np.asarray(y, float))
     std = 0.005 * float(np.nanmax(np.abs(truth))) if signal_std is None else signal_std
     rng = np.random.default_rng(random_state)
-    standards, test = rng.normal(truth, std), rng.normal(truth[:: max(len(truth) // 4, 1)], std)
+    some = truth[:: max(len(truth) // 4, 1)]
+    standards, test = rng.normal(truth, std), rng.normal(some, std)
     with quietly():
         model = _check_shapes(estimator, standards, y, test)
-        _check_standards(model, standards, y)
-        _check_independence(model, test)
-        _check_gradient(model, test[1:2], std, random_state)
+        own = _check_attributes(estimator, model, standards, y)
+        _check_fitted(model, standards, y, test, std, random_state)
+        if "weighting" in estimator.get_params() or not own.brings_errors:
+            uneven = std * np.resize([0.1, 2], truth.shape[-1])
+            standards, test = rng.normal(truth, uneven), rng.normal(some, uneven)
+            weighted = _weighted(estimator, standards, y, own.names)
+            _check_fitted(weighted, standards, y, test, std / 10, random_state)
         _check_error_rates(estimator, truth, y, std, n_calibrations, random_state)
+
+
+def _check_fitted(
+    model: BaseCalibrator, X: Array, y: Array, test: Array, std: float, seed: int
+) -> None:
+    _check_refusals(model, test)
+    _check_standards(model, X, y)
+    _check_independence(model, test)
+    _check_gradient(model, test[1:2], std, seed)
 
 
 def _standards(estimator: BaseCalibrator) -> tuple[Array, Array]:
@@ -110,6 +133,60 @@ def _check_shapes(estimator: BaseCalibrator, X: Array, y: Array, test: Array) ->
         )
     _expect(all(map(_alike, before, (X, test))), "The estimator changed the caller's arrays.")
     return model
+
+
+def _check_attributes(
+    estimator: BaseCalibrator, model: BaseCalibrator, X: Array, y: Array
+) -> Bunch:
+    """The names that ``fit_model`` sets on ``self``, and whether it brings its own errors."""
+    alone = clone(estimator)
+    before = dict(vars(alone))
+    found = alone.fit_model(intake_of(alone).standards(X, y, None, None, alone))
+    for name, value in before.items():
+        _expect(
+            getattr(alone, name) is value,
+            f"fit_model changed the parameter {name}. Keep what it learns in {name}_ instead.",
+        )
+    names = [name for name in vars(alone) if name not in before]
+    for name in names:
+        expected = getattr(alone, name)
+        numbers = isinstance(expected, Real | np.ndarray)
+        _expect(
+            not numbers or _alike(np.asarray(expected), np.asarray(getattr(model, name))),
+            f"Two fits to the same standards give different values of {name}. Seed the fit.",
+        )
+    return Bunch(names=names, brings_errors=isinstance(found, Calibration))
+
+
+def _weighted(estimator: BaseCalibrator, X: Array, y: Array, names: list[str]) -> BaseCalibrator:
+    model = clone(estimator)
+    model.weighting = "auto"
+    model.fit(X, y)
+    lost = [name for name in names if not hasattr(model, name)]
+    _expect(not lost, f"With weighting='auto', the attributes {lost} are missing.")
+    return model
+
+
+def _check_refusals(model: BaseCalibrator, test: Array) -> None:
+    inner = calibrated(model).model
+    while isinstance(inner, Wrapper):
+        inner = inner.inner
+    _expect(not _refuses(inner.check_samples, test, 0), "check_samples refuses ordinary samples.")
+    size = np.nanmax(np.abs(test))
+    for odd in (test + 1e6 * size, test - 1e6 * size, 0 * test):
+        if _refuses(inner.check_samples, odd, 0):
+            _expect(
+                _refuses(model.predict, odd) and _refuses(model.figures_of_merit, odd),
+                "A sample that check_samples refuses gets a result.",
+            )
+
+
+def _refuses(function: Callable[..., Any], *arguments: Any) -> bool:
+    try:
+        function(*arguments)
+    except ValueError:
+        return True
+    return False
 
 
 def _check_standards(model: BaseCalibrator, X: Array, y: Array) -> None:

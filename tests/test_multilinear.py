@@ -15,6 +15,7 @@ from tensorly.regression import CP_PLSR
 import fomlearn
 from benchmarks.common import aldehydes
 from fomlearn import NPLS, UPLSRBL, PARAFACCalibrator, PLSRegressor, datasets, metrics, montecarlo
+from fomlearn._calibration.access import calibrated
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.preprocessing import ScatterMask
 from fomlearn.sensitivity import multilinear_sensitivity
@@ -191,7 +192,7 @@ def test_residual_limit_is_where_the_flag_begins(kind, shape, noisy):
 def test_reloaded_model_gives_the_same_bits(kind):
     d = datasets.make_multilinear(n_interferents=1, random_state=0)
     model = kind().fit(d.X_cal, d.y_cal)
-    assert all(space.flags.c_contiguous for space in model._model.signals.spaces)
+    assert all(space.flags.c_contiguous for space in calibrated(model).model.signals.spaces)
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(d.X_test), model.predict(d.X_test))
 
 

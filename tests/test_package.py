@@ -40,20 +40,54 @@ def test_missing_extra_gives_the_install_command(monkeypatch):
         found.to_frame()
 
 
+#: Each part of the package may import only from those before it.
+LAYERS = (
+    *("_version", "exceptions", "_core", "_solvers", "noise", "sensitivity", "datasets"),
+    *("_fluorescence", "preprocessing", "io._text", "io._tables", "io._sheets", "io._instruments"),
+    *("io", "_uncertainty", "_checks", "_interferents", "_models", "_runs", "_weighting"),
+    *("_calibration", "_persistence", "base", "_compose", "_estimators", "_decisions", "_addition"),
+    *("__init__", "metrics", "detection", "montecarlo", "testing", "validation", "plot", "report"),
+    "__main__",
+)
+SOURCES = sorted((ROOT / "fomlearn").rglob("*.py"))
+
+
+def layer_of(names):
+    """The position in LAYERS of a dotted name within the package."""
+    for candidate in (".".join(names[:2]), names[0], "__init__"):
+        if candidate in LAYERS:
+            return LAYERS.index(candidate)
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (f"{alias.name}.__init__" for alias in node.names)
+
+
 def test_imports_point_downward():
-    below = {"_typing", "_optional", "_resources", "_storage"}
-    allowed = {"_solvers": below | {"_solvers"}}
-    allowed["_interferents"] = allowed["_solvers"] | {"_interferents"}
-    core = {"_errors", "_figures", "_records", "_validation", "exceptions", "_compose"}
-    allowed["_errors"] = allowed["_figures"] = allowed["_solvers"] | core
-    allowed["_models"] = allowed["_interferents"] | core | {"_models"}
-    allowed["_weighting"] = allowed["_interferents"] | core | {"_weighting", "noise"}
-    for layer, may_use in allowed.items():
-        for path in (ROOT / "fomlearn" / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("fomlearn"):
-                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                    assert set(used) <= may_use, f"{path.name} imports {node.module}"
+    for path in SOURCES:
+        own = path.relative_to(ROOT / "fomlearn").with_suffix("").parts
+        assert own[0] in LAYERS
+        for package, *names in (name.split(".") for name in imported_names(path)):
+            if package == "fomlearn":
+                assert layer_of(names) <= layer_of(own), f"{'/'.join(own)} imports {names}"
+
+
+def test_only_the_accessor_reads_the_fitted_record():
+    readers = [path for path in SOURCES if re.search(r"\b_fitted\b(?!\()", path.read_text("utf-8"))]
+    assert {path.parent.name for path in readers if path.name != "base.py"} == {
+        "_calibration",
+        "_persistence",
+    }
+
+
+def test_the_frozen_peak_code_uses_no_live_peak_code():
+    for path in (ROOT / "fomlearn" / "_persistence" / "format_1_runs").glob("*.py"):
+        assert not [name for name in imported_names(path) if name.startswith("fomlearn._runs")]
 
 
 def peak_bytes(job):

@@ -5,6 +5,7 @@ import pickle
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -24,8 +25,14 @@ def assert_same_figures(found, expected, name="", count=15):
     """Format 1 had 15 fields."""
     for field in fields(expected)[:count]:
         new, old = getattr(found, field.name), getattr(expected, field.name)
+        if field.name == "residual_limit":  # format 2 gave none for runs
+            new = np.where(np.isnan(old), np.nan, new)
         if old.dtype.kind == "f":
             assert_allclose(new, old, rtol=1e-4, atol=1e-12, err_msg=f"{name}: {field.name}")
+        elif field.name == "reason":  # format 2 gave this general reason for every flagged run
+            kept = old != "could not be resolved"
+            assert_array_equal(new[kept], old[kept], err_msg=name)
+            assert all(new[~kept].ravel())
         else:
             assert_array_equal(new, old, err_msg=f"{name}: {field.name}")
 

@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from fomlearn import PARAFACCalibrator
+from fomlearn._calibration.access import calibrated
 from fomlearn._interferents.counting import count_above_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
@@ -101,10 +102,12 @@ def test_white_noise_adds_no_component_whatever_the_shape(shape, rank):
 def test_search_under_coloured_noise_ends_at_the_least_squares_amount(count):
     rng, y = np.random.default_rng(0), np.linspace(0, 1, 30)
     model = PARAFACCalibrator(1, n_interferents=count)
-    signals = model.fit(np.multiply.outer(y, ANALYTE) + smooth(2)(rng, 30), y)._model.signals
+    signals = calibrated(
+        model.fit(np.multiply.outer(y, ANALYTE) + smooth(2)(rng, 30), y)
+    ).model.signals
     X = 0.5 * ANALYTE + band(0.6, 0.65) + (count - 1) * band(0.3, 0.4) + smooth(2)(rng, 10)
-    (found,) = model._model.resolve(X)
-    for x, amount in zip(signals.problem(X, model._model.search).X, found.amounts[:, 0]):
+    (found,) = calibrated(model).model.resolve(X)
+    for x, amount in zip(signals.problem(X, calibrated(model).model.search).X, found.amounts[:, 0]):
         trials = x - np.multiply.outer(amount * np.linspace(0, 2, 2001), signals.basis[0])
         rss = np.sum(np.linalg.svd(trials, compute_uv=False)[:, count:] ** 2, axis=1)
         assert rss.argmin() == 1000

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from fomlearn._addition.line import Responses, residual_squares, solver
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import figures_of_merit, unwrap
 from fomlearn._core.input_checks import as_float, as_samples
 from fomlearn._core.typing import Array
@@ -78,10 +79,14 @@ def _with_misfit(found: Responses, design: Array, final: Any, i: int, own: float
     free = len(design) - 2
     noise = residual_squares(found, design) / free
     explained = special.fdtr(free, min(found.dof, 1e7), noise / own) if own > 0 else 1
-    if np.prod(final._layout.sample_shape) == 1 or not explained < _MISFIT_LEVEL:
+    if np.prod(calibrated(final).layout.sample_shape) == 1 or not explained < _MISFIT_LEVEL:
         return found
     offset, gain, left = 0.0, 1.0, own
-    if final._errors.response is None and final._findings and not final._errors.profiles[i]:
+    if (
+        calibrated(final).errors.response is None
+        and calibrated(final).record.table
+        and not calibrated(final).errors.profiles[i]
+    ):
         # Nothing has yet corrected the pull towards the mean, which is largest at zero.
         table = final.standards_
         c, read = (each.reshape(len(each), -1)[:, i] for each in (table.reference, table.held_out))
@@ -121,7 +126,7 @@ def self_calibrated(template: Any, X: Any, design: Array) -> Responses:
     # The scatter about the line replaces the model's estimate of the noise, and every result of
     # a standard addition lies outside its standards.
     reissue([n for n in notes if n[1] is not NoiseWarning and "extrapolated" not in n[0]])
-    _check_noise(figures, design, sum(unwrap(first)[1]._layout.sample_shape))
+    _check_noise(figures, design, sum(calibrated(unwrap(first)[1]).layout.sample_shape))
     return replace(found, slope_variance=np.nan)
 
 

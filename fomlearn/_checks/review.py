@@ -15,11 +15,11 @@ from fomlearn._checks.suspects import Inquiry, Refit, tried
 from fomlearn._core.input_checks import warn_proportional
 from fomlearn._core.records import Calibration, Model, Standards
 from fomlearn._core.typing import Array
-from fomlearn._core.warnings import listed, warn
+from fomlearn._core.warnings import warn
 from fomlearn._uncertainty.cross_validation import Scatter
 from fomlearn._uncertainty.error_model import ErrorModel, Request, own_errors, slope_pvalue
 from fomlearn._uncertainty.variance_choice import diagnose
-from fomlearn.exceptions import AmbiguityWarning, ModelWarning, NoiseWarning
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 _ABOUT_NOISE = ("noise", "repeated readings", "reference_std", "weights", "own standards")
 
@@ -120,39 +120,3 @@ def check_stated_noise(
     """Check a noise that is stated in a call, as ``fit`` checks one stated in the constructor."""
     tested = np.flatnonzero(errors.observed.dof > 0).tolist()
     warn_of([assumptions.stated_noise(errors, analytes[i], i, request, raw) for i in tested])
-
-
-def warn_of_ambiguity(width: Array, lower: Array, upper: Array) -> None:
-    wide = width > upper - lower
-    if wide.any():
-        warn(
-            f"For sample {listed(np.unique(np.nonzero(wide)[0]))}, rotational ambiguity "
-            "allows a wider range of concentrations than the 95% interval, which assumes that "
-            "the analyte's peak has the standards' shape. See ambiguity_range(X).",
-            AmbiguityWarning,
-        )
-
-
-def warn_unresolved(outlier: Array, runs: bool) -> None:
-    if outlier.any():
-        remedy = (
-            "check that the run holds the analyte's whole peak, and no isomer's beside it"
-            if runs
-            else "mask what does not fit the model, such as scatter, with NaN"
-        )
-        warn(
-            f"Sample {listed(np.flatnonzero(outlier.any(axis=1)))} could not be resolved: do not "
-            f"report its concentration. Look at resolve(X), and {remedy}.",
-            ModelWarning,
-        )
-
-
-def warn_extrapolated(extrapolated: Array) -> None:
-    if extrapolated.any():
-        warn(
-            f"The result of sample {listed(np.flatnonzero(extrapolated.any(axis=1)))} is "
-            "extrapolated: it lies well outside the standards' range, where nothing has checked "
-            "the model. If it lies above, dilute the sample. If it lies below, add standards near "
-            "zero, since the limits are then extrapolated too.",
-            ModelWarning,
-        )

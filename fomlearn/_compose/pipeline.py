@@ -1,28 +1,37 @@
 """Our own pipeline, which sees the raw standards and so can vouch for its steps."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn import pipeline
-from sklearn.frozen import FrozenEstimator
+from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
 
+from fomlearn._calibration.access import calibrated, intake_of
+from fomlearn._calibration.fitting import adopt_errors
+from fomlearn._calibration.record import PipelineNotes
 from fomlearn._checks.review import unchecked
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.steps import fit_with_groups, projects, split
-from fomlearn._compose.through_steps import figures_of_merit, leaking_step, lod_interval
+from fomlearn._compose.steps import ends_frozen, projects, split
+from fomlearn._compose.through_steps import (
+    check_raw_axis,
+    figures_of_merit,
+    leaking_step,
+    lod_interval,
+)
 from fomlearn._core.folds import among
-from fomlearn._core.frames import Columns, check_axis
-from fomlearn._core.input_checks import take
+from fomlearn._core.frames import Columns
+from fomlearn._core.input_checks import take, take_metadata
 from fomlearn._core.intake import weighted_only
-from fomlearn._core.records import Linearization, Standards
+from fomlearn._core.records import Linearization
 from fomlearn._core.storage import storable
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue
-from fomlearn._models.guarded import Domain, Guard
+from fomlearn._models.domain import Domain
 from fomlearn._uncertainty.cross_validation import cross_validate
 from fomlearn._uncertainty.result import FiguresOfMerit
 from fomlearn.base import BaseCalibrator
@@ -34,53 +43,62 @@ class Pipeline(pipeline.Pipeline):
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
         """Fit the steps and the estimator, and cross-validate all of them if a step uses ``y``."""
+        self._fit_and_vouch(super().fit, X, y, params)
+        return self
+
+    @available_if(lambda self: hasattr(pipeline.Pipeline(self.steps), "fit_transform"))
+    def fit_transform(self, X: Any, y: Any = None, **params: Any) -> Any:
+        """Fit as `fit` does, and transform the standards with every step."""
+        return self._fit_and_vouch(super().fit_transform, X, y, params)
+
+    def _fit_and_vouch(
+        self, fit: Callable[..., Any], X: Any, y: Any, params: dict[str, Any]
+    ) -> Any:
         with quietly() as notes:
-            super().fit(copy.deepcopy(X), y, **params)
+            result = fit(copy.deepcopy(X), y, **params)
         steps, final = split(self)
-        frozen = isinstance(self.steps[-1][1], FrozenEstimator)
-        if frozen or not steps or not isinstance(final, BaseCalibrator):
-            reissue(notes)
-            return self
-        groups, weights = (
-            _given(name, params, self.steps[-1][0]) for name in ("groups", "sample_weight")
-        )
+        if steps and isinstance(final, BaseCalibrator) and not ends_frozen(self):
+            with quietly() as later:
+                self._vouch(steps, final, X, y, params)
+            if calibrated(final).record.covers_steps:
+                notes = [
+                    each for each in dict.fromkeys(notes + later) if each[0] in final.warnings_
+                ]
+        reissue(notes)
+        return result
+
+    def _vouch(
+        self, steps: list[Any], final: BaseCalibrator, X: Any, y: Any, params: dict[str, Any]
+    ) -> None:
+        """Note what the raw standards were like, and count the steps in the estimator's errors."""
         signals, projected = copy.deepcopy(X), None
         for position, step in enumerate(steps, -len(steps)):
             before, signals = copy.deepcopy(signals), step.transform(signals)
-            if (
-                not projected
-                and final.capabilities.max_modes == 1
-                and projects(step, before, signals)
-            ):
+            spectra = final.capabilities.max_modes == 1
+            if spectra and not projected and projects(step, before, signals):
                 projected = position, np.asarray(before, dtype=float)
+        given = calibrated(final).record.arguments
+        assert given is not None
         with quietly():
-            every = final._intake().standards(signals, y, groups, weights, final)
-        standards = weighted_only(every)
-        used = np.flatnonzero(np.ones(len(every.Y)) if every.weights is None else every.weights)
-        final._guard = Guard(len(steps), Columns.of(X))
+            every = intake_of(final).standards(signals, y, given.groups, given.sample_weight, final)
+        standards, used = weighted_only(every), np.flatnonzero(every.used)
+        notes = PipelineNotes(n_steps=len(steps), columns=Columns.of(X))
         if projected:
             domain = Domain.of(replace(standards, X=projected[1][used]))
-            final._guard = replace(final._guard, position=projected[0], domain=domain)
+            notes = replace(notes, position=projected[0], domain=domain)
+        calibrated(final).update(pipeline_notes=notes)
         if len(standards.Y) > 3 and leaking_step(steps, final) is not None:
-            plain = pipeline.Pipeline(self.steps)
-            predict_fold = partial(_predict_fold, plain, take(X, used), take(y, used), standards)
-            cv = among(final.cv, np.isin(np.arange(len(every.Y)), used))
-            with quietly() as later:
-                final._adopt(every, *cross_validate(predict_fold, standards, cv))
-            notes = [note for note in dict.fromkeys(notes + later) if note[0] in final.warnings_]
-        reissue(notes)
-        return self
+            plain = pipeline.Pipeline(self.steps, transform_input=self.transform_input)
+            predict_fold = partial(_predict_fold, plain, X, y, params, used)
+            held_out = cross_validate(predict_fold, standards, among(final.cv, every.used))
+            adopt_errors(final, every, *held_out)
 
     @available_if(lambda self: hasattr(self.steps[-1][1], "predict"))
     def predict(self, X: Any, **params: Any) -> Any:
         """Transform the samples, and predict them with the last step."""
         steps, final = split(self)
-        if (
-            isinstance(final, BaseCalibrator)
-            and final._guard
-            and final._guard.n_steps == len(steps)
-        ):
-            check_axis(final._guard.columns, X)
+        if isinstance(final, BaseCalibrator):
+            check_raw_axis(steps, final, X)
         return super().predict(X, **params)
 
     def figures_of_merit(
@@ -98,25 +116,17 @@ class Pipeline(pipeline.Pipeline):
             raise AttributeError(str(error)) from error
 
 
-def _given(name: str, params: dict[str, Any], last_step: str) -> Any:
-    """An argument of the last step's ``fit``, as it is addressed with or without routing."""
-    own = (
-        value
-        for key, value in params.items()
-        if key.startswith(f"{last_step}__") and key.endswith(f"__{name}")
-    )
-    return next(own, params.get(name))
-
-
 def _predict_fold(
-    model: Any, X: Any, y: Any, standards: Standards, train: Array, test: Array
+    model: Any, X: Any, y: Any, params: dict[str, Any], used: Array, train: Array, test: Array
 ) -> tuple[Linearization, None]:
+    """Fit a clone as the user fitted the pipeline, on some of the standards that are ``used``."""
+    rows = used[train]
     with unchecked():
-        inside = (
-            None if each is None else each[train] for each in (standards.groups, standards.weights)
+        fitted = clone(model).fit(
+            copy.deepcopy(take(X, rows)), take(y, rows), **take_metadata(params, rows, len(y))
         )
-        steps, final = split(fit_with_groups(model, take(X, train), take(y, train), *inside))
-    return final._linearize(transform(steps, take(X, test))), None
+    steps, final = split(fitted)
+    return calibrated(final).linearize(transform(steps, take(X, used[test]))), None
 
 
 def make_pipeline(

@@ -1,14 +1,12 @@
 """What the steps before an estimator do, found by trying them."""
 
-import copy
 from typing import Any
 
 import numpy as np
-from sklearn import config_context, pipeline
+from sklearn import pipeline
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
-from sklearn.utils.validation import has_fit_parameter
 
 from fomlearn._core.frames import Columns, framed
 from fomlearn._core.warnings import quietly
@@ -33,6 +31,17 @@ def split(model: Any) -> tuple[list[Any], Any]:
             return steps, model
 
 
+def ends_frozen(model: Any) -> bool:
+    """Whether fitting this model leaves its last estimator as it was."""
+    while isinstance(model, pipeline.Pipeline) or hasattr(model, "best_estimator_"):
+        if isinstance(model, FrozenEstimator):
+            break
+        model = (
+            model.steps[-1][1] if isinstance(model, pipeline.Pipeline) else model.best_estimator_
+        )
+    return isinstance(model, FrozenEstimator)
+
+
 def _flattened(steps: list[Any]) -> list[Any]:
     flat = []
     for step in steps:
@@ -41,48 +50,6 @@ def _flattened(steps: list[Any]) -> list[Any]:
         elif step is not None and not isinstance(step, str):
             flat.append(step)
     return flat
-
-
-def fit_with_groups(model: Any, X: Any, y: Any, groups: Any, weights: Any = None) -> Any:
-    """Fit a clone on a copy of X, and hand ``groups`` to every part of it that uses them.
-
-    The weights go to its last estimator.
-    """
-    options = dict.fromkeys([] if groups is None else _group_parameters(model), groups)
-    if weights is not None:
-        options[_weight_parameter(model)] = weights
-    with config_context(enable_metadata_routing=False):
-        return clone(model).fit(copy.deepcopy(X), y, **options)
-
-
-def _weight_parameter(model: Any) -> str:
-    if isinstance(model, pipeline.Pipeline):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_parameter(last)}"
-    if hasattr(model, "refit"):
-        return _weight_parameter(model.estimator)
-    if not has_fit_parameter(model, "sample_weight"):
-        raise ValueError(
-            f"{type(model).__name__} takes no sample_weight. Leave it out, or use a regressor "
-            "that does."
-        )
-    return "sample_weight"
-
-
-def _group_parameters(model: Any) -> list[str]:
-    if isinstance(model, pipeline.Pipeline):
-        name, last = model.steps[-1]
-        return [f"{name}__{each}" for each in _group_parameters(last)]
-    if hasattr(model, "refit"):  # a search keeps "groups" for its splitter, and passes the rest on
-        inner = [each for each in _group_parameters(model.estimator) if each != "groups"]
-        return inner + ["groups"] * _takes_groups(model.cv, "split")
-    return ["groups"] * _takes_groups(model, "fit")
-
-
-def _takes_groups(consumer: Any, method: str) -> bool:
-    if not hasattr(consumer, "get_metadata_routing"):
-        return False
-    return bool(consumer.get_metadata_routing().consumes(method, ["groups"]))
 
 
 def uses_y(step: Any, shape: tuple[int, ...]) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._checks import review as checks
 from fomlearn._compose.chain_rule import Differentiated
 from fomlearn._compose.steps import projects, split, uses_y
@@ -41,9 +42,9 @@ def unwrap(model: Any) -> tuple[list[Any], BaseCalibrator]:
 
 def leaking_step(steps: list[Any], final: BaseCalibrator) -> Any:
     """A step that learned from y and was not cross-validated with the estimator, or None."""
-    if final._errors.covers_steps:
+    if calibrated(final).record.covers_steps:
         return None
-    shape = final._layout.sample_shape
+    shape = calibrated(final).layout.sample_shape
     return next((step for step in steps if uses_y(step, shape)), None)
 
 
@@ -111,7 +112,7 @@ def figures_of_merit(
     final, processed, request, pull_back, hidden = _through_steps(
         model, X, signal_std, n_replicates
     )
-    return final._figures(processed, request, pull_back, X, hidden)
+    return calibrated(final).figures(processed, request, pull_back, X, hidden)
 
 
 def precision_profile(
@@ -119,8 +120,10 @@ def precision_profile(
 ) -> PrecisionProfile:
     """The standard error that these samples would have at any other concentration."""
     final, processed, request, pull_back, _ = _through_steps(model, X, signal_std, n_replicates)
-    task = partial(profile_block, final._errors, request, pull_back)
-    return PrecisionProfile(final._errors, list(final._map(task, processed, request)))
+    task = partial(profile_block, calibrated(final).errors, request, pull_back)
+    return PrecisionProfile(
+        calibrated(final).errors, list(calibrated(final).map(task, processed, request))
+    )
 
 
 def _through_steps(
@@ -138,11 +141,13 @@ def _through_steps(
                 "figures of merit. Take out any step that adds noise or depends on the other "
                 "samples, and augment the standards before you fit."
             )
-        pull_back = partial(_pull_back, chain, table, np.sqrt(final._errors.observed.variance))
+        pull_back = partial(
+            _pull_back, chain, table, np.sqrt(calibrated(final).errors.observed.variance)
+        )
     return (
         final,
         processed,
-        _request(steps, final, X, signal_std, n_replicates)[0],
+        request_for(steps, final, X, signal_std, n_replicates)[0],
         pull_back,
         hidden,
     )
@@ -155,16 +160,24 @@ def _pull_back(
     return chain.pull_back(block, gradient, rows.start, error)
 
 
+def check_raw_axis(steps: list[Any], final: BaseCalibrator, X: Any) -> None:
+    """Refuse samples whose channels are labelled otherwise than the raw standards' were."""
+    notes = calibrated(final).record.pipeline_notes
+    if notes is not None and notes.n_steps == len(steps):
+        check_axis(notes.columns, X)
+
+
 def preprocess(steps: list[Any], final: BaseCalibrator, X: Any) -> tuple[Any, Array | bool]:
     """The samples as the last step sees them, and the outliers that a step hides from it."""
-    X, hidden, guard = copy.deepcopy(X) if steps else X, np.zeros(1, dtype=bool), final._guard
-    if guard is not None and guard.n_steps == len(steps):
-        check_axis(guard.columns, X)
+    check_raw_axis(steps, final, X)
+    X = copy.deepcopy(X) if steps else X
+    hidden = np.zeros(1, dtype=bool)
+    notes = calibrated(final).record.pipeline_notes
     for position, step in enumerate(steps):
-        if guard is not None and guard.domain and position - len(steps) == guard.position:
-            hidden = guard.domain.check(np.asarray(X, dtype=float))[1]
+        if notes is not None and notes.domain and position - len(steps) == notes.position:
+            hidden = notes.domain.check(np.asarray(X, dtype=float))[1]
         before, X = X, step.transform(X)
-        if guard is None and final.capabilities.max_modes == 1 and projects(step, before, X):
+        if notes is None and final.capabilities.max_modes == 1 and projects(step, before, X):
             warn(
                 f"{type(step).__name__} keeps only a few mixtures of the channels, so an unknown "
                 "compound can bias a result without raising the outlier flag. Build the pipeline "
@@ -201,8 +214,11 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
     array([0.008, 0.008])
     """
     steps, final = vetted(model, signal_std)
-    found = final._limit_intervals(*_request(steps, final, X, signal_std))[1]
-    far = final._errors.bounds[0] > 0
+    fitted = calibrated(final)
+    found = fitted.layout.as_interval(
+        fitted.errors.blank_limits(*request_for(steps, final, X, signal_std))[1]
+    )
+    far = fitted.errors.bounds[0] > 0
     if far.any():
         warn(
             f"The standards of analyte {listed(final.analytes_[far])} lie far above zero, so this "
@@ -212,12 +228,15 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
     return found
 
 
-def _request(
+def request_for(
     steps: list[Any], final: BaseCalibrator, X: Any, signal_std: Any, n_replicates: int = 1
 ) -> tuple[Request, Array | None]:
     """The settings of a call, and if it states a raw noise, a typical sample's raw gradient."""
-    request, raw = final._request(signal_std, n_replicates), None
-    if isinstance(signal_std, str) and np.isnan(final._errors.blank_limits(request)[1]).any():
+    request, raw = calibrated(final).request(signal_std, n_replicates), None
+    if (
+        isinstance(signal_std, str)
+        and np.isnan(calibrated(final).errors.blank_limits(request)[1]).any()
+    ):
         warn(
             "This model's standards leave no signal residual to estimate the noise from, so the "
             "limits may be NaN. Use signal_std=None, or state the noise.",
@@ -227,8 +246,8 @@ def _request(
         return request, None
     if steps:
         chain, point = _typical_sample(steps, final, X)
-        error = np.sqrt(final._errors.observed.variance)
-        raw = chain.pull_back(point[None], final._errors.blanks.gradient, error=error)
+        error = np.sqrt(calibrated(final).errors.observed.variance)
+        raw = chain.pull_back(point[None], calibrated(final).errors.blanks.gradient, error=error)
         # How a nonlinear step passes noise on would depend on the other samples in the call.
         fixed, inner = np.random.default_rng(0).uniform(1, 2, point.shape), None
         if all(getattr(step, "_keeps_noise", False) for step in steps):
@@ -237,7 +256,7 @@ def _request(
             inner = chain.noise_after(request.stated, fixed)
         request = replace(request, noise_is_raw=True, noise_after_steps=inner)
     if not steps or leaking_step(steps, final) is None:
-        checks.check_stated_noise(final._errors, final.analytes_, request, raw)
+        checks.check_stated_noise(calibrated(final).errors, final.analytes_, request, raw)
     return request, raw
 
 
@@ -246,7 +265,7 @@ def _typical_sample(
 ) -> tuple[Differentiated, Array]:
     if X is not None:
         table = Table(X)
-        raw, length = table.values, final._errors.blanks.gradient.shape[2]
+        raw, length = table.values, calibrated(final).errors.blanks.gradient.shape[2]
         if isinstance(raw, list):
             raw = min(raw, key=lambda run: abs(len(run) - length))[None]
         count = np.sum(~np.isnan(raw), axis=0)

@@ -6,22 +6,26 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._checks.review import unchecked
 from fomlearn._checks.standards_table import labels_of
 from fomlearn._compose.chain_rule import Differentiated, transform
-from fomlearn._compose.steps import fit_with_groups, split
+from fomlearn._compose.routing import fit_clone
+from fomlearn._compose.steps import split
 from fomlearn._core import fingerprints
 from fomlearn._core.frames import Columns, framed
 from fomlearn._core.input_checks import as_float, as_samples
-from fomlearn._core.records import Calibration, Linearization, Model, Standards
+from fomlearn._core.records import Calibration, Linearization, Model, Standards, Wrapper
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import listed, quietly, warn
-from fomlearn._models.guarded import Domain, Guarded, completed, typical_gradient
+from fomlearn._models.domain import Domain
+from fomlearn._models.guarded import Guarded, completed, typical_gradient
 from fomlearn._models.line import line_blanks, line_errors, read_lines
 from fomlearn._solvers.line import Line, fit_line
 from fomlearn._uncertainty.bias import ladder
+from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import NoiseWarning
 
 
@@ -63,8 +67,9 @@ class WrappedModel(Model):
     def _through_own_estimator(self, X: Array) -> Linearization:
         """Such an estimator knows its gradient, its flag and what the interferents cost."""
         steps, final = split(self.estimator)
-        linear = final._linearize(transform(steps, self._restore(X)))
-        factor = squared_norm(linear.gradient) / squared_norm(final._errors.blanks.gradient)
+        fitted = calibrated(final)
+        linear = fitted.linearize(transform(steps, self._restore(X)))
+        factor = squared_norm(linear.gradient) / squared_norm(fitted.errors.blanks.gradient)
         if linear.noise_factor is not None:
             factor = linear.noise_factor
         gradient = linear.gradient
@@ -77,7 +82,7 @@ class WrappedModel(Model):
 
 
 @record("Corrected")
-class Corrected(Model):
+class Corrected(Wrapper):
     """A model whose predictions are read off a line against the true concentrations."""
 
     inner: WrappedModel
@@ -98,9 +103,9 @@ class Corrected(Model):
         )
 
 
-def _wrap(fitted: Any, standards: Standards, columns: Columns | None) -> tuple[WrappedModel, Array]:
+def _wrap(fitted: Any, standards: Standards) -> tuple[WrappedModel, Array]:
     """The model, and what it predicts for the standards."""
-    model, name = WrappedModel(fitted, columns), type(fitted).__name__
+    model, name = WrappedModel(fitted, standards.columns), type(fitted).__name__
     found = model.predict(standards.X)[0]
     if found.shape != standards.Y.shape or not np.isfinite(found).all():
         raise ValueError(
@@ -118,36 +123,35 @@ def _wrap(fitted: Any, standards: Standards, columns: Columns | None) -> tuple[W
     return replace(model, has_gradient=not flat), found
 
 
-def _fitted(estimator: Any, standards: Standards, columns: Columns | None) -> Any:
+def _fitted(estimator: Any, standards: Standards) -> Any:
     y = standards.Y[:, 0] if standards.Y.shape[1] == 1 else standards.Y
     with unchecked():
-        return fit_with_groups(
-            estimator, framed(standards.X, columns), y, standards.groups, standards.weights
-        )
+        X = framed(standards.X, standards.columns)
+        return fit_clone(estimator, X, y, standards.groups, standards.weights, standards.metadata)
 
 
 def _predict_fold(
-    estimator: Any, standards: Standards, columns: Columns | None, train: Array, test: Array
+    estimator: Any, standards: Standards, train: Array, test: Array
 ) -> tuple[Linearization, Array | None]:
     inside, outside = standards.take(train), standards.take(test)
-    model = WrappedModel(_fitted(estimator, inside, columns), columns)
+    model = WrappedModel(_fitted(estimator, inside), standards.columns)
     prediction, (steps, last) = model.predict(outside.X)[0], split(model.estimator)
     found = Linearization(prediction, np.zeros((1, prediction.shape[1], 0)))
     if model.resolves or isinstance(standards.X, list):
         return found, None
     # The analyte is taken out after the steps, which may have removed scatter.
-    X, held_out = (transform(steps, framed(each.X, columns)) for each in (inside, outside))
+    X, held_out = (
+        transform(steps, framed(each.X, standards.columns)) for each in (inside, outside)
+    )
     if hasattr(X, "toarray") or np.asarray(X).dtype.kind != "f":
         return found, None
     predict = WrappedModel(last, Columns.of(X)).function
     return found, ladder(predict, np.asarray(X), inside.Y, np.asarray(held_out), outside.Y)
 
 
-def fit_wrapped(
-    standards: Standards, estimator: Any, columns: Columns | None, cv: Any, n_jobs: int | None
-) -> Calibration:
-    model = _wrap(_fitted(estimator, standards, columns), standards, columns)[0]
-    predict_fold = partial(_predict_fold, estimator, standards, columns)
+def fit_wrapped(standards: Standards, estimator: Any, cv: Any, n_jobs: int | None) -> Calibration:
+    model = _wrap(_fitted(estimator, standards), standards)[0]
+    predict_fold = partial(_predict_fold, estimator, standards)
     found = completed(model, standards, predict_fold, cv, n_jobs, model.resolves)
     assert isinstance(found.model, Guarded)
     rmsecv = np.array([np.sqrt(np.mean(each.errors**2)) for each in found.errors if each])
@@ -159,17 +163,17 @@ def fit_wrapped(
     return replace(found, model=guarded, blanks=blanks, attributes=attributes)
 
 
-def _warn_if_seen(frozen: Any, standards: Standards, columns: Columns | None, found: Array) -> None:
+def _warn_if_seen(frozen: Any, standards: Standards, found: Array) -> None:
     """A model errs less in its own standards than in any sample to come."""
     if standards.X[0].size == 1:  # the new line replaces the old one, so nothing is fitted twice
         return
     steps, last = split(frozen)
     with quietly():
-        X = transform(steps, framed(standards.X, columns))
+        X = transform(steps, framed(standards.X, standards.columns))
     seen = np.zeros(len(found), dtype=bool)
     if not hasattr(X, "toarray") and np.asarray(X[:1]).dtype.kind in "fiu":
         X = as_float(as_samples(X, ragged=True), allow_nan=True)
-        known = getattr(getattr(last, "_errors", None), "fingerprints", None)
+        known = calibrated(last).record.fingerprints if isinstance(last, BaseCalibrator) else None
         if known is None and not isinstance(X, list):
             known = fingerprints.kept_samples(last, X)
         if known is not None and X[0].size > 1:
@@ -184,10 +188,10 @@ def _warn_if_seen(frozen: Any, standards: Standards, columns: Columns | None, fo
         )
 
 
-def fit_frozen(standards: Standards, frozen: Any, columns: Columns | None) -> Calibration:
+def fit_frozen(standards: Standards, frozen: Any) -> Calibration:
     """Correct the slope and bias of a model that was fitted elsewhere."""
-    model, found = _wrap(frozen, standards, columns)
-    _warn_if_seen(frozen, standards, columns, found)
+    model, found = _wrap(frozen, standards)
+    _warn_if_seen(frozen, standards, found)
     weights = (
         np.ones(found.shape) if standards.analyte_weights is None else standards.analyte_weights
     )

@@ -1,6 +1,6 @@
 """Checks of input, with errors that name the cause and the remedy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
@@ -77,6 +77,19 @@ def take(X: Any, rows: Any) -> Any:
     if isinstance(X, list | tuple):
         return [X[row] for row in rows]
     return getattr(X, "iloc", X)[np.asarray(rows).tolist()]
+
+
+def take_metadata(metadata: Mapping[str, Any], rows: Array, n_samples: int) -> dict[str, Any]:
+    """Arguments of ``fit`` for some of the samples. Those with no entry per sample stay whole."""
+
+    def is_per_sample(value: Any) -> bool:
+        sized = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+        return sized and len(value) == n_samples
+
+    return {
+        name: take(value, rows) if is_per_sample(value) else value
+        for name, value in metadata.items()
+    }
 
 
 def _unmask(X: Any) -> Any:

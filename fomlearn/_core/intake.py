@@ -9,11 +9,11 @@ from fomlearn._core import input_checks as check
 from fomlearn._core.frames import Columns, check_axis
 from fomlearn._core.memory import check_memory
 from fomlearn._core.records import Standards
+from fomlearn._core.reference import reference_variances
 from fomlearn._core.signal_noise import as_noise
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import warn
-from fomlearn._uncertainty.error_model import reference_variances
 from fomlearn.exceptions import ModelWarning
 
 
@@ -52,6 +52,10 @@ class Layout:
         """Drop the analyte axis if ``y`` had none."""
         values = np.asarray(values)
         return values.take(0, axis=axis) if self.y_is_vector else values
+
+    def as_interval(self, limits: Array) -> Array:
+        """A limit of two blanks, which have a row each, as the lower and the higher per analyte."""
+        return self.like_y(np.sort(limits.T, axis=1))
 
 
 class Settings(Protocol):
@@ -97,7 +101,12 @@ class Intake:
             )
         indexes = [getattr(each, "index", None) for each in (y, X)]
         index = next((i for i in indexes if i is not None and not callable(i)), range(len(Y)))
-        found = replace(found, labels=np.fromiter(index, dtype=object), variance=settings.variance)
+        found = replace(
+            found,
+            labels=np.fromiter(index, dtype=object),
+            variance=settings.variance,
+            columns=Columns.of(X),
+        )
         found = replace(found, reference_variance=_per_standard(settings, found))
         used = weighted_only(found)
         one_level = intercept is False and _are_replicates(used.X, used.Y)

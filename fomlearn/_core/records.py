@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._core.frames import Columns
+from fomlearn._core.input_checks import take_metadata
 from fomlearn._core.signal_noise import NoiseEstimate
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
@@ -42,6 +44,10 @@ class Standards:
     analyte_weights : ndarray of shape (n_standards, n_analytes), or None
         The weights to fit each analyte with, relative to a blank's. They come from
         ``sample_weight``, or from ``weighting="auto"``.
+    columns : object or None
+        The column labels of ``X``, if that was a data frame. ``columns.frame(X)`` restores them.
+    metadata : dict or None
+        Further arguments of a meta-estimator's ``fit``, for the estimator inside it.
     """
 
     X: Samples
@@ -56,11 +62,18 @@ class Standards:
     labels: Array | None = None
     reference_variance: Array | None = None
     analyte_weights: Array | None = None
+    columns: Columns | None = None
+    metadata: Mapping[str, Any] | None = None
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """The shape of one sample."""
         return tuple(self.X[0].shape)
+
+    @property
+    def used(self) -> Array:
+        """Which standards have a weight above zero."""
+        return np.ones(len(self.Y), dtype=bool) if self.weights is None else self.weights > 0
 
     def like_y(self, values: Any) -> Any:
         """Drop the first axis, which runs over the analytes, if ``y`` was a vector."""
@@ -79,7 +92,8 @@ class Standards:
         names = "weights", "labels", "reference_variance", "analyte_weights"
         optional = {name: getattr(self, name) for name in names}
         taken = {name: values[rows] for name, values in optional.items() if values is not None}
-        return replace(self, X=X, Y=self.Y[rows], groups=groups, **taken)
+        metadata = self.metadata and take_metadata(self.metadata, rows, len(self.Y))
+        return replace(self, X=X, Y=self.Y[rows], groups=groups, metadata=metadata, **taken)
 
 
 @record("Linearization")
@@ -151,20 +165,34 @@ class Linearization:
         return cls(zero, gradient[None], leverage.T, leverage.T, misfit=misfit)
 
 
-def joined(parts: list[Linearization]) -> Linearization:
-    """Blocks of samples as one. Gradients of unequal shapes are dropped."""
-    if len(parts) == 1:
+def joined(parts: list[Linearization], axis: int = 0, order: Array | None = None) -> Linearization:
+    """Blocks of samples as one, or with ``axis=1`` blocks of analytes. Every field is joined.
+
+    ``order`` sorts the analytes of the result. Gradients of unequal shapes, as runs of unequal
+    length have, are dropped.
+    """
+    if len(parts) == 1 and order is None:
         return parts[0]
-    values: dict[str, Any] = {}
+
+    def join(values: list[Any], cells: tuple[int, ...] = ()) -> Array:
+        shapes = [part.prediction.shape + cells for part in parts]
+        whole = np.concatenate(list(map(np.broadcast_to, values, shapes)), axis)
+        return whole if order is None else whole[:, order]
+
+    found: dict[str, Any] = {}
     for name in (each.name for each in fields(Linearization)):
-        if name not in ("gradient", "own_noise") and getattr(parts[0], name) is not None:
-            blocks = [np.broadcast_to(getattr(p, name), p.prediction.shape) for p in parts]
-            values[name] = np.concatenate(blocks)
-    gradient = np.zeros((*values["prediction"].shape, 0))
-    if len({part.gradient.shape[2:] for part in parts}) == 1:
-        shapes = [(*part.prediction.shape, *part.gradient.shape[2:]) for part in parts]
-        gradient = np.concatenate([np.broadcast_to(p.gradient, s) for p, s in zip(parts, shapes)])
-    return Linearization(gradient=gradient, **values)
+        values = [getattr(part, name) for part in parts]
+        if any(each is None for each in values):
+            found[name] = None
+        elif name == "own_noise":
+            found[name] = join([variance for variance, _ in values]), min(dof for _, dof in values)
+        elif name != "gradient":
+            found[name] = join(values)
+        elif len({each.shape[2:] for each in values}) == 1:
+            found[name] = join(values, values[0].shape[2:])
+        else:
+            found[name] = np.zeros((*found["prediction"].shape, 0))
+    return Linearization(**found)
 
 
 class Model(ABC):
@@ -184,6 +212,35 @@ class Model(ABC):
 
     def check_samples(self, X: Array, first: int) -> None:  # noqa: B027
         """Refuse samples that cannot be predicted. ``first`` is the position of ``X[0]``."""
+
+    def with_wider_residual_limit(self, factor: Array) -> Self:
+        """The model whose own outlier flag allows ``factor`` times the residual sum of squares.
+
+        ``weighting="auto"`` calls this with a factor per analyte, since weights that were learned
+        from the standards make their residuals look small. A model without such a flag needs none.
+        """
+        return self
+
+
+class Wrapper(Model):
+    """A model around another. It forwards every method, so a subclass says only what it changes."""
+
+    inner: Model
+
+    def linearize(self, X: Array) -> Linearization:
+        return self.inner.linearize(X)
+
+    def predict(self, X: Array) -> tuple[Array, Array | bool]:
+        return self.inner.predict(X)
+
+    def prepared(self: Any, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Any:
+        return replace(self, inner=self.inner.prepared(noise, parameters))
+
+    def check_samples(self, X: Array, first: int) -> None:
+        self.inner.check_samples(X, first)
+
+    def with_wider_residual_limit(self: Any, factor: Array) -> Any:
+        return replace(self, inner=self.inner.with_wider_residual_limit(factor))
 
 
 @record("PredictionErrors")

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import precision_profile, unwrap
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, warn
@@ -46,7 +47,7 @@ def error_rates(final: Any, alpha: float | None, beta: float | None) -> tuple[fl
 
 
 def check_range(levels: Array, what: str, final: Any) -> None:
-    for i in np.flatnonzero(levels > final._errors.bounds[1]):
+    for i in np.flatnonzero(levels > calibrated(final).errors.bounds[1]):
         warn(
             f"The {what} of analyte '{final.analytes_[i]}' ({levels[i]:g}) is well above the "
             "highest standard, where neither the response nor the noise is known. Add standards "
@@ -64,14 +65,14 @@ def warn_infinite(limits: Array, what: str, final: Any, cause: str) -> None:
 def backgrounds(model: Any, X: Any) -> tuple[Any, Any, Any]:
     """A model, samples for it, and the function that gives results for them their shape."""
     steps, final = unwrap(model)
-    like_y = partial(final._layout.like_y, axis=-1)
+    like_y = partial(calibrated(final).layout.like_y, axis=-1)
     if X is not None:
         return model, X, like_y
-    if steps or not isinstance(final._model, LineModel):
+    if steps or not isinstance(calibrated(final).model, LineModel):
         raise ValueError(
             "This limit depends on the sample, except for a plain calibration line. Pass the raw "
             "signals of the samples, or of the standards, as X."
         )
-    columns = final._layout.columns
-    sample = final._model.centre[None]
+    columns = calibrated(final).layout.columns
+    sample = calibrated(final).model.centre[None]
     return final, columns.frame(sample) if columns else sample, lambda values: like_y(values[0])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import figures_of_merit, lod_interval, unwrap
 from fomlearn._core.labels import positions
 from fomlearn._core.typing import Array
@@ -91,7 +92,7 @@ def decision_limits(
 
     cc_beta = limit + fixed_point(needed, cc_alpha - expected)
     cc_beta = np.where(np.isinf(figures.lod).reshape(std.shape), np.inf, cc_beta)
-    shaped = partial(final._layout.like_y, axis=-1)
+    shaped = partial(calibrated(final).layout.like_y, axis=-1)
     if precision is None and rates == (final.alpha, final.beta):
         # A curved model knows more about its blanks than the line through its whole range does.
         cc_alpha = np.where(limit == 0, figures.critical_level.reshape(std.shape), cc_alpha)

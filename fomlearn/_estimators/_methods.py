@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._core.typing import Array
 from fomlearn.base import BaseCalibrator
 
@@ -18,8 +19,8 @@ def net_analyte_signal(self: BaseCalibrator, X: Any) -> Array:
     -------
     ndarray of shape (n_samples, n_channels) or (n_samples, n_analytes, n_channels)
     """
-    blocks = self._ask_model("net_signal", X)
-    return self._layout.like_y(np.concatenate(list(blocks)), axis=1)
+    blocks = calibrated(self).ask("net_signal", X)
+    return calibrated(self).layout.like_y(np.concatenate(list(blocks)), axis=1)
 
 
 def resolve(self: BaseCalibrator, X: Any) -> list[list[Array]]:
@@ -32,13 +33,13 @@ def resolve(self: BaseCalibrator, X: Any) -> list[list[Array]]:
         columns and the largest interferent first. Two or more interferents in a matrix are
         not unique: their non-negative rotation is given where one exists.
     """
-    blocks = self._ask_model("interferents", X)
+    blocks = calibrated(self).ask("interferents", X)
     return [sample for block in blocks for sample in block]
 
 
 def elution_profiles(self: BaseCalibrator, X: Any) -> list[Array]:
     """Per test run, the calibrated compounds' profiles: (run length, n_components)."""
-    blocks = self._ask_model("elution_profiles", X)
+    blocks = calibrated(self).ask("elution_profiles", X)
     return [run for block in blocks for run in block]
 
 
@@ -52,6 +53,8 @@ def ambiguity_range(self: BaseCalibrator, X: Any) -> tuple[Array, Array]:
     -------
     lower, upper : ndarray shaped like ``predict(X)``
     """
-    blocks = self._ask_model("ambiguity_range", X)
-    lower, upper = (self._layout.like_y(np.concatenate(end), axis=1) for end in zip(*blocks))
+    blocks = calibrated(self).ask("ambiguity_range", X)
+    lower, upper = (
+        calibrated(self).layout.like_y(np.concatenate(end), axis=1) for end in zip(*blocks)
+    )
     return lower, upper

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._core.typing import Array
 
 
@@ -21,7 +22,7 @@ class ScoresMixin(TransformerMixin):
         ndarray of shape (n_samples, n_scores)
             `get_feature_names_out` names the columns.
         """
-        return np.concatenate(list(self._ask_model("scores", X)))
+        return np.concatenate(list(calibrated(self).ask("scores", X)))
 
     def get_feature_names_out(self: Any, input_features: Any = None) -> Array:
         """The names of the columns of `transform`, such as ``"glucose score 1"``."""

@@ -1,10 +1,13 @@
 """Figures of merit for any regressor."""
 
-from typing import Any
+from typing import Any, Self
 
+from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from fomlearn._compose.routing import routing_of
 from fomlearn._compose.wrapped import fit_frozen, fit_wrapped
 from fomlearn._estimators._docs import estimator
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
@@ -78,10 +81,32 @@ class CalibratorCV(BaseCalibrator):
         self.cv = cv
         self.n_jobs = n_jobs
 
+    def fit(
+        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, **fit_params: Any
+    ) -> Self:
+        """Fit and cross-validate the estimator. The first arguments are as in `PLSRegressor.fit`.
+
+        ``groups`` also reaches every part of the estimator that asks for it, such as a
+        ``GroupKFold``. ``sample_weight`` reaches the regressors that make the prediction.
+        ``fit_params`` go to the estimator's ``fit``, by scikit-learn's metadata routing if that is
+        switched on.
+        """
+        if fit_params and get_config()["enable_metadata_routing"]:
+            fit_params = process_routing(self, "fit", **fit_params).estimator.fit
+        return self._fit(X, y, groups, sample_weight, fit_params)
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Which arguments this estimator takes, and which it passes on to the one inside it."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        inner = None if isinstance(self.estimator, FrozenEstimator) else routing_of(self.estimator)
+        return router.add(
+            estimator=inner, method_mapping=MethodMapping().add(caller="fit", callee="fit")
+        )
+
     def fit_model(self, standards: Standards) -> Calibration:
         if isinstance(self.estimator, FrozenEstimator):
-            return fit_frozen(standards, self.estimator, self._layout.columns)
-        return fit_wrapped(standards, self.estimator, self._layout.columns, self.cv, self.n_jobs)
+            return fit_frozen(standards, self.estimator)
+        return fit_wrapped(standards, self.estimator, self.cv, self.n_jobs)
 
     def __sklearn_tags__(self) -> Any:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)

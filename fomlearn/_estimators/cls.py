@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._core.typing import Array
 from fomlearn._estimators import _methods
 from fomlearn._estimators._docs import estimator
@@ -77,5 +78,5 @@ class CLSRegressor(BaseCalibrator):
 
     def null_signal(self, X: Any) -> Array:
         """Each spectrum's projection on the other constituents, shaped like the net signal."""
-        blocks = self._ask_model("null_signal", X)
-        return self._layout.like_y(np.concatenate(list(blocks)), axis=1)
+        blocks = calibrated(self).ask("null_signal", X)
+        return calibrated(self).layout.like_y(np.concatenate(list(blocks)), axis=1)

@@ -69,7 +69,7 @@ class DirectModel(Model):
         limit = outlier_limits.white_residual_limit(variance * free / cells, cells, dof)
         return replace(self, residual_limit=np.nanmax([limit, self.residual_limit]))
 
-    def with_residual_room(self, factor: Array) -> Self:
+    def with_wider_residual_limit(self, factor: Array) -> Self:
         return replace(self, residual_limit=self.residual_limit * factor.max())
 
     def leverage(self, Y: Array) -> Array:

@@ -56,7 +56,7 @@ class InverseModel(Model):
         reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
         return Linearization(*found, reason=reason, residual_limit=as_limit(spread, energy, most))
 
-    def with_residual_room(self, factor: Array) -> Self:
+    def with_wider_residual_limit(self, factor: Array) -> Self:
         return replace(self, residual_limits=self.residual_limits * factor)
 
     def scores(self, X: Array) -> Array:

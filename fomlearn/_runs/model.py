@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._core.records import Linearization
+from fomlearn._core.records import Linearization, joined
 from fomlearn._core.signal_noise import NoiseEstimate, squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -16,10 +16,8 @@ from fomlearn._runs.find_windows import aligned, has_moved_out
 from fomlearn._runs.window_model import WindowModel, unfolded
 from fomlearn._solvers import mcr
 
-_PER_ANALYTE = (
-    *("prediction", "leverage", "blank_leverage", "residual_std", "outlier", "n_interferents"),
-    *("unit_signal", "noise_factor", "misfit", "ambiguity"),
-)
+_IN_DOUBT = "the standards do not say which peak is the analyte's"
+_MOVED_OUT = "the peak may have moved out of its window"
 
 
 @record("Window")
@@ -62,12 +60,14 @@ class Window:
         linear = model.linearized(part, groups, full)
         colour = np.array([np.asarray(found.colour)[:k] for found, _ in separations])
         factor = squared_norm(linear.gradient) / squared_norm(model.gradient[None])
-        outlier = linear.outlier | self.in_doubt
+        moved_out = np.zeros((len(X), k), dtype=bool)
         for i, (found, _) in enumerate(separations if self.times.stop is not None else ()):
             for j in np.flatnonzero(~np.asarray(found.located)[:k]):
                 where = self.times.start, self.times.stop, model.shapes[j].width
                 run = unfolded(X[i], model.measured)
-                outlier[i, j] |= has_moved_out(run, model.spectra[:, j], *where, taken)
+                moved_out[i, j] = has_moved_out(run, model.spectra[:, j], *where, taken)
+        causes = np.broadcast_arrays(self.in_doubt, moved_out, linear.outlier)
+        reason = np.select(causes, [_IN_DOUBT, _MOVED_OUT, linear.reason], "")
         unit_signal = linear.unit_signal
         if model.peak_times is not None:  # the selectivity is not to include the baseline's cost
             blank, dual = squared_norm(model.gradient[None])[0], np.linalg.pinv(model.spectra)[:k]
@@ -79,7 +79,13 @@ class Window:
         whole = np.abs(model.slope) * size * in_time
         unit_signal = np.where([each.fit is None for each in peaks], unit_signal, whole)
         factor = factor * colour / self.blank_colour
-        return replace(linear, outlier=outlier, noise_factor=factor, unit_signal=unit_signal)
+        return replace(
+            linear,
+            outlier=np.any(causes, axis=0),
+            reason=reason,
+            noise_factor=factor,
+            unit_signal=unit_signal,
+        )
 
 
 @record("WholeRunModel")
@@ -110,8 +116,12 @@ class WholeRunModel(MultiwayModel):
     def _joined(self, parts: list[Any], n: int) -> Array:
         """Per-analyte values of the windows, in the order of the analytes."""
         blocks = [np.broadcast_to(p, (n, len(w.analytes))) for p, w in zip(parts, self.windows)]
-        order = np.argsort(np.concatenate([window.analytes for window in self.windows]))
-        return np.hstack(blocks)[:, order]
+        return np.hstack(blocks)[:, self._order]
+
+    @property
+    def _order(self) -> Array:
+        """Where each analyte stands when the windows' results are put side by side."""
+        return np.argsort(np.concatenate([window.analytes for window in self.windows]))
 
     def linearize(self, X: Array) -> Linearization:
         parts = self._parts(X, full=True)
@@ -119,11 +129,10 @@ class WholeRunModel(MultiwayModel):
         for window, part in zip(self.windows, parts):
             length = X[:, window.times].shape[1]
             gradient[:, window.analytes, window.times] = part.gradient[:, :, :length]
-        values: dict[str, Any] = {
-            name: self._joined([getattr(part, name) for part in parts], len(X))
-            for name in _PER_ANALYTE
-        }
-        return Linearization(gradient=gradient, **values)
+        flat = [
+            replace(part, gradient=np.zeros((1, part.prediction.shape[1], 0))) for part in parts
+        ]
+        return replace(joined(flat, axis=1, order=self._order), gradient=gradient)
 
     def predict(self, X: Array) -> tuple[Array, Array | bool]:
         parts = self._parts(X, full=False)

@@ -146,6 +146,7 @@ class WindowModel(MultiwayModel):
             found.reliable[None, :k],
             found.profiles,
             np.broadcast_to(found.misfit, areas.shape)[:k] / self.slope**2,
+            "the peak is cut off, out of place, or cannot be told from its neighbours",
         )
 
     def _ambiguity(self, group: Resolved) -> Array:

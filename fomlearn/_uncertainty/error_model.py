@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from fomlearn._core.fingerprints import fingerprints
 from fomlearn._core.input_checks import check_count
-from fomlearn._core.labels import by_name
 from fomlearn._core.records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._core.reference import reference_variances
 from fomlearn._core.signal_noise import NoiseEstimate, as_noise, propagate, squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -72,23 +71,6 @@ class Request:
         return self.stated is None and not self.from_residuals
 
 
-def reference_variances(reference_std: Any, analytes: Array, samples: Array | None = None) -> Array:
-    """A column per analyte, with one row or with a row per standard.
-
-    ``analytes`` holds their names, and ``samples`` the standards' labels.
-    """
-    std, k = by_name(reference_std, list(analytes), samples, "reference_std"), len(analytes)
-    if std.ndim == 1 and len(std) != k == 1:
-        std = std[:, None]
-    valid = std.dtype.kind in "iuf" and std.ndim <= 2 and std.shape[-1:] in ((), (1,), (k,))
-    if not (valid and std.size and np.all(np.isfinite(std) & (std >= 0))):
-        raise ValueError(
-            f"reference_std must be a number of zero or more, one per analyte ({k}), or an array "
-            f"shaped like y; got {reference_std!r}."
-        )
-    return np.atleast_2d(std) ** 2 * np.ones(k)
-
-
 @record("ErrorModel")
 class ErrorModel:
     """The first fields mean what those of `Calibration` do, with the errors reduced to variances.
@@ -111,14 +93,8 @@ class ErrorModel:
     reference_profiles: Sequence[Profile] = ()
     response: Response | None = None
     blind: Array | bool = False
-    #: Whether the errors come from cross-validating a whole pipeline.
-    covers_steps: bool = False
-    #: Bounds on the residual variance and on the blank's leverage that replace the model's flag.
-    outlier_limits: Array | None = None
     #: Per analyte, how the days differ. Where they do, the variances are those within a day.
     days: Sequence[Days | None] = ()
-    #: What tells the standards' signals from any others. See `reuse.fingerprints`.
-    fingerprints: Array | None = None
 
     @classmethod
     def of(
@@ -152,7 +128,7 @@ class ErrorModel:
         if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
             model = replace(model, lines=found.model.lines)
         days = [each.days if each else None for each in diagnoses]
-        model = replace(model, days=days, fingerprints=fingerprints(standards.X))
+        model = replace(model, days=days)
         pvalues = [slope_pvalue(each, c, standards) for each, c in zip(found.errors, Y.T)]
         model = replace(model, blind=np.greater(pvalues, SLOPE_LEVEL))
         if standards.reference_variance is not None:

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fomlearn._core.records import Linearization, Model
+from fomlearn._core.records import Linearization
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.curves import steepnesses
 from fomlearn._uncertainty.error_model import ErrorModel, Request
-from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND
+from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL
 
 #: Maps the gradient for some rows of the test set to the gradient with respect to raw signals.
 PullBack = Callable[[slice, Array], Array]
@@ -30,11 +30,6 @@ def figures(
         std = errors.response.widened(std, linear.prediction)
     critical, lod, loq = budget.limits(linear.blank_leverage)
     outlier, reason, limit = linear.outlier, linear.reason, linear.residual_limit
-    if errors.outlier_limits is not None:
-        limit = np.sqrt(errors.outlier_limits[0] * (1 + linear.leverage))
-        unknown = linear.residual_std > limit
-        outlier = unknown | (linear.blank_leverage > errors.outlier_limits[1])
-        reason = np.where(unknown, UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND)
     # The general reason: a multiway model could not resolve the sample, and any other not fit it.
     general = "could not be resolved" if linear.gradient.ndim > 3 else UNKNOWN_SIGNAL
     reason = np.where(outlier, np.where(np.equal(reason, ""), general, reason), "")
@@ -68,30 +63,3 @@ def figures(
         name: np.asarray(v) if np.shape(v) == shape else np.broadcast_to(v, shape)
         for name, v in values.items()
     }
-
-
-def blank_limits(errors: ErrorModel, request: Request) -> tuple[Array, Array, Array]:
-    return errors.blank_limits(request)
-
-
-def assess_block(
-    errors: ErrorModel,
-    request: Request,
-    pull_back: PullBack | None,
-    model: Model,
-    X: Array,
-    rows: slice,
-) -> dict[str, Array]:
-    linear = model.linearize(X)
-    return figures(linear, errors, request, pull_back(rows, linear.gradient) if pull_back else None)
-
-
-def predict(model: Model, X: Array, rows: slice) -> tuple[Array, Array]:
-    prediction, unresolved = model.predict(X)
-    return prediction, np.broadcast_to(unresolved, prediction.shape)
-
-
-def flags(model: Model, X: Array, rows: slice) -> tuple[Array, ...]:
-    """The outlier flags and the numbers of interferents."""
-    linear = model.linearize(X)
-    return np.broadcast_arrays(linear.outlier, linear.n_interferents, linear.prediction)[:2]

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._core.records import Calibration, Linearization, Model
+from fomlearn._core.records import Calibration, Linearization, Wrapper
 from fomlearn._core.signal_noise import NoiseEstimate, squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -15,7 +15,7 @@ from fomlearn._weighting.whitening import Whitening
 
 
 @record("WeightedModel")
-class WeightedModel(Model):
+class WeightedModel(Wrapper):
     inner: Any
     whitening: Whitening
     sample_shape: tuple[int, ...]
@@ -25,11 +25,7 @@ class WeightedModel(Model):
     sizes: Array | float = 1.0
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
-        noise = self.whitening.noise(noise, self.sample_shape)
-        return replace(self, inner=self.inner.prepared(noise, parameters))
-
-    def check_samples(self, X: Array, first: int) -> None:
-        self.inner.check_samples(X, first)
+        return super().prepared(self.whitening.noise(noise, self.sample_shape), parameters)
 
     def predict(self, X: Array) -> tuple[Array, Array | bool]:
         return self.inner.predict(self.whitening.apply(X))
@@ -88,12 +84,13 @@ def in_raw_units(found: Calibration, whitening: Whitening, shape: tuple[int, ...
     """A calibration on whitened standards as one on the raw standards."""
     values, norm = dict(found.attributes), squared_norm(found.blanks.gradient)[0]
     model = WeightedModel(found.model, whitening, shape, norm)
-    if "coef_" in values:
-        coef = values["coef_"]
+    coef = values.get("coef_")
+    if coef is not None and np.size(coef) == found.blanks.gradient[0].size:
+        coef = np.asarray(coef)
         values["coef_"] = whitening.pull_back(coef.reshape(-1, *shape)).reshape(coef.shape)
     for name in {"spectra_", "background_"} & set(values):
         values[name] = whitening.undo(values[name])
-    if "profiles_" in values:
+    if {"profiles_", "scores_", "line_slope_", "line_intercept_"} <= set(values):
         values["profiles_"], sizes = raw_profiles(values["profiles_"], whitening)
         values["scores_"], model = values["scores_"] * sizes, replace(model, sizes=sizes)
         for name in ("line_slope_", "line_intercept_"):

@@ -207,7 +207,9 @@ def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
         parts.append(_Trial.of(fit, own, learn(own), True).found.model.linearize(X[outside]))
     linear, rows = joined(parts), np.nonzero(test)[1]
     leverages = np.broadcast_to(linear.leverage, linear.prediction.shape)
-    shares = np.nan_to_num(linear.residual_std / linear.residual_limit) ** 2
+    shares = np.nan_to_num(linear.residual_std / linear.residual_limit) ** 2 * np.ones(
+        leverages.shape
+    )
     errors, factors, room = [], [], []
     for i, each in enumerate(found.errors):
         assert each is not None
@@ -220,10 +222,10 @@ def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
         errors.append(honest.weighted(standards.weights_of(i)))
         factors.append(np.sqrt(np.mean(missed**2) / np.mean(each.errors**2)))
         room.append(max(residual_limit(shares[:, i], 0.0), 1.0))
-    rmsecv = found.attributes["rmsecv_"]
-    attributes = {**found.attributes, "rmsecv_": (rmsecv.T * standards.like_y(factors)).T}
-    model: Any = found.model
-    model = replace(model, inner=model.inner.with_residual_room(np.array(room)))
+    attributes = dict(found.attributes)
+    if "rmsecv_" in attributes:
+        attributes["rmsecv_"] = (np.transpose(attributes["rmsecv_"]) * standards.like_y(factors)).T
+    model = found.model.with_wider_residual_limit(np.array(room))
     return replace(trial, found=replace(found, model=model, errors=errors, attributes=attributes))
 
 

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.through_steps import unwrap
 from fomlearn._core.input_checks import check_count, take
@@ -47,7 +48,7 @@ class PeakDisplay(Display):
         if sample >= len(X):
             raise ValueError(f"sample must be below {len(X)}, the length of X; got {sample}.")
         index = analyte_index(final, analyte)
-        (traces,) = next(final._ask_model("peak_traces", transform(steps, take(X, [sample]))))
+        (traces,) = next(calibrated(final).ask("peak_traces", transform(steps, take(X, [sample]))))
         self.window, self.signal, self.baseline, self.peak = traces[index]
         self._name, length = final.analytes_[index], len(self.signal)
         self._label = "Time (index)" if time is None else "Time"

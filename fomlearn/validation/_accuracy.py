@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._compose.steps import fit_with_groups
+from fomlearn._compose.routing import fit_clone
 from fomlearn._core.input_checks import take
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import listed, quietly, reissue
@@ -166,7 +166,7 @@ def predict_by_series(
     for i, label in enumerate(wanted.tolist()):
         rows = np.flatnonzero(standard == position[label])
         with quietly() as notes:
-            fitted = fit_with_groups(model, take(X_cal, rows), take(y_cal, rows), None)
+            fitted = fit_clone(model, take(X_cal, rows), take(y_cal, rows))
             parts.append(predict_with_flags(fitted, take(X, np.flatnonzero(sample == i))))
         reissue([(f"Series {label}: {message}", kind) for message, kind in notes])
     order = np.argsort(np.argsort(sample, kind="stable"))

@@ -1,0 +1,1 @@
+"""What an estimator's ``fit`` does, the one record that it keeps, and the way to read that."""

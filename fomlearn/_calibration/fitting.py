@@ -1,0 +1,174 @@
+"""The steps of every ``fit``: calibrate, describe the errors, check them, and keep the result."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fomlearn._calibration.access import calibrated, request_of
+from fomlearn._calibration.record import FitArguments, Fitted, PipelineFlag
+from fomlearn._checks.review import Refit, review
+from fomlearn._core.fingerprints import fingerprints
+from fomlearn._core.folds import among
+from fomlearn._core.intake import Layout, weighted_only
+from fomlearn._core.records import Calibration, Linearization, PredictionErrors, Standards
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly, reissue
+from fomlearn._models.guarded import completed, predict_own_fold
+from fomlearn._uncertainty.figures import sensitivity
+from fomlearn._uncertainty.outlier_limits import residual_limit
+from fomlearn._weighting.selection import fit_weighted
+from fomlearn._weighting.standards import (
+    WeightedFit,
+    as_reviewed,
+    with_given_variances,
+    with_given_weights,
+)
+from fomlearn._weighting.whitening import Whitening
+
+
+@dataclass(frozen=True)
+class _Calibrator:
+    """Calls an estimator's ``fit_model``, always on a copy, so that no trial leaves a trace."""
+
+    estimator: Any
+    #: The folds for these standards. They stand in for the estimator's own ``cv``.
+    cv: Any
+
+    def calibrate(self, standards: Standards) -> Calibration:
+        standards = with_given_weights(standards)
+        weighting = self.estimator.weighting
+        if weighting is None:
+            return with_given_variances(self._fit_once(standards), standards)
+        if weighting != "auto":
+            raise ValueError(f"weighting must be None or 'auto'; got {weighting!r}.")
+        runs = self.estimator.capabilities.ragged
+        found = fit_weighted(self._fit_once, standards, self.cv, runs)
+        return with_given_variances(found, standards)
+
+    def refit(self, subset: Standards) -> Calibration:
+        return self._for_subset(subset).calibrate(subset)
+
+    def _for_subset(self, subset: Standards) -> "_Calibrator":
+        """Folds that name rows would not suit other standards."""
+        suits = isinstance(self.cv, int) and subset.groups is None
+        return replace(self, cv=self.cv if suits else None)
+
+    def _fit_once(
+        self, standards: Standards, whitening: Whitening | None = None, is_subset: bool = False
+    ) -> Calibration:
+        worker = copy.copy(self.estimator)
+        worker.cv = self._for_subset(standards).cv if is_subset else self.cv
+        if whitening is not None and worker.known_spectra is not None:
+            worker.known_spectra = np.asarray(worker.known_spectra) * whitening.scales[-1]
+        before = dict(vars(worker))
+        found = worker.fit_model(standards)
+        set_on_self = {
+            name: value
+            for name, value in vars(worker).items()
+            if name not in before or value is not before[name]
+        }
+        if not isinstance(found, Calibration):
+            predict_fold = partial(predict_own_fold, worker.fit_model, standards)
+            found = completed(found, standards, predict_fold, worker.cv, worker.n_jobs)
+        return replace(found, attributes={**set_on_self, **found.attributes})
+
+
+def forget(estimator: Any) -> None:
+    """Take away all that the last fit left, so that none of it outlives the next."""
+    last = vars(estimator).pop("_fitted", None)
+    for name in last.published if last else ():
+        vars(estimator).pop(name, None)
+
+
+def fit_standards(estimator: Any, every: Standards) -> None:
+    """Calibrate the estimator. ``every`` includes the standards whose weight is zero."""
+    request_of(estimator)  # refuse bad settings before a long fit
+    standards = weighted_only(every)
+    calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
+    found = calibrator.calibrate(standards)
+    _keep(estimator, found, standards, every, calibrator.refit)
+
+
+def adopt_errors(
+    estimator: Any, every: Standards, errors: list[PredictionErrors], blank_leverage: Array
+) -> None:
+    """Replace a fitted estimator's own errors by those of the whole pipeline that it ends."""
+    own = calibrated(estimator).record
+    assert own.arguments is not None
+    standards = weighted_only(every)
+    if (weighted := own.arguments.weighted_fit) is not None:
+        standards = replace(standards, analyte_weights=weighted.weights)
+        errors = weighted.applied_to(errors)
+    lowest = np.min(own.errors.blanks.blank_leverage, axis=0)
+    highest = np.maximum(blank_leverage.max(axis=0), lowest)
+    gradient = own.errors.blanks.gradient[0]
+    found = Calibration(
+        model=own.model,
+        errors=errors,
+        blanks=Linearization.of_blanks(gradient, np.column_stack([lowest, highest])),
+        residual_variance=own.errors.residual_variance,
+        residual_dof=own.errors.residual_dof,
+        noise_inflation=own.errors.noise_inflation,
+        separates_analytes=True,
+        may_be_biased=True,
+    )
+    with quietly() as collected:
+        _keep(estimator, with_given_variances(found, standards), standards, every, None)
+    calibrated(estimator).update(
+        published=own.published,
+        covers_steps=True,
+        pipeline_notes=own.pipeline_notes,
+        pipeline_flag=_pipeline_flag(errors, lowest, highest) if gradient.ndim == 2 else None,
+    )
+    void = {each.message for each in own.checks or ()}
+    kept = [message for message in estimator.warnings_ if message not in void]
+    estimator.warnings_ = kept + [message for message, _ in collected]
+    reissue(collected)
+
+
+def _pipeline_flag(errors: list[PredictionErrors], lowest: Array, highest: Array) -> PipelineFlag:
+    """A step that has seen y also makes the standards' signal residuals too small."""
+    variances = [np.square(each.residual_std) / (1 + each.leverage) for each in errors]
+    limits = [residual_limit(each, 0.0) if each.any() else np.inf for each in variances]
+    return PipelineFlag(
+        residual_variance=np.array(limits), blank_leverage=lowest + 4 * (highest - lowest) + 1
+    )
+
+
+def _keep(
+    estimator: Any, found: Calibration, standards: Standards, every: Standards, refit: Refit | None
+) -> None:
+    """Check a calibration, and publish what follows from it."""
+    reviewed = review(found, as_reviewed(found, standards), request_of(estimator), refit)
+    errors = reviewed.errors
+    layout = Layout(every.sample_shape, every.y_is_vector, every.columns)
+    lowest, highest = np.asarray(errors.blanks.blank_leverage)
+    attributes = {
+        "sensitivity_": layout.like_y(sensitivity(errors.blanks.gradient)[0]),
+        "h0_min_": layout.like_y(lowest),
+        "h0_max_": layout.like_y(highest),
+        "variance_grows_": layout.like_y([each is not None for each in errors.profiles]),
+        "error_dof_": layout.like_y(errors.observed.dof),
+        "lod_interval_": layout.as_interval(reviewed.limits[1]),
+        "loq_interval_": layout.as_interval(reviewed.limits[2]),
+        **found.attributes,
+    }
+    vars(estimator).update(attributes)
+    estimator._fitted = Fitted(
+        model=found.model,
+        errors=errors,
+        layout=layout,
+        published=tuple(attributes),
+        table=reviewed.table._shaped_like(every, every.used),
+        checks=reviewed.checks,
+        without_suspects=reviewed.without_suspects,
+        arguments=FitArguments(
+            groups=every.groups,
+            sample_weight=every.weights,
+            weighted_fit=WeightedFit.of(found, standards),
+        ),
+        fingerprints=fingerprints(standards.X),
+    )

@@ -1,0 +1,43 @@
+"""Warnings about the results for test samples."""
+
+import numpy as np
+
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import listed, warn
+from fomlearn.exceptions import AmbiguityWarning, ModelWarning
+
+
+def warn_of_ambiguity(width: Array, lower: Array, upper: Array) -> None:
+    wide = width > upper - lower
+    if wide.any():
+        warn(
+            f"For sample {listed(np.unique(np.nonzero(wide)[0]))}, rotational ambiguity "
+            "allows a wider range of concentrations than the 95% interval, which assumes that "
+            "the analyte's peak has the standards' shape. See ambiguity_range(X).",
+            AmbiguityWarning,
+        )
+
+
+def warn_unresolved(outlier: Array, runs: bool) -> None:
+    if outlier.any():
+        remedy = (
+            "check that the run holds the analyte's whole peak, and no isomer's beside it"
+            if runs
+            else "mask what does not fit the model, such as scatter, with NaN"
+        )
+        warn(
+            f"Sample {listed(np.flatnonzero(outlier.any(axis=1)))} could not be resolved: do not "
+            f"report its concentration. Look at resolve(X), and {remedy}.",
+            ModelWarning,
+        )
+
+
+def warn_extrapolated(extrapolated: Array) -> None:
+    if extrapolated.any():
+        warn(
+            f"The result of sample {listed(np.flatnonzero(extrapolated.any(axis=1)))} is "
+            "extrapolated: it lies well outside the standards' range, where nothing has checked "
+            "the model. If it lies above, dilute the sample. If it lies below, add standards near "
+            "zero, since the limits are then extrapolated too.",
+            ModelWarning,
+        )
