@@ -92,19 +92,39 @@ def in_the_laboratory():
 
 
 def intervals(model, X, y, test, truth, **fit):
-    """A row per value: whether its interval covers it, its half width, its error, and itself."""
+    """A row per value: whether its interval covers it, its half width, its error, and itself.
+
+    The last column says whether ``fit`` warned.
+    """
     found = model.fit(X, y, **fit).figures_of_merit(test)
     half = (found.interval()[1] - found.prediction).ravel()
     error = np.abs(found.prediction - truth).ravel()
-    return np.column_stack([error <= half, half, error, np.ravel(truth)])
+    return np.column_stack(
+        [error <= half, half, error, np.ravel(truth), np.full(error.size, bool(model.warnings_))]
+    )
 
 
 def summary(default, from_residuals):
     """Coverage, and the median half width and error in percent of the value; then the other's."""
-    covers, half, error, truth = np.concatenate(default).T
+    covers, half, error, truth, _ = np.concatenate(default).T
     relative = (np.median(each[truth > 0] / truth[truth > 0]) for each in (half, error))
     other = np.concatenate(from_residuals)[:, 0].mean()
     return [f"{covers.mean():.0%}", *(f"{100 * each:.2g}%" for each in relative), f"{other:.0%}"]
+
+
+def at_the_ends(default, Y):
+    """Coverage in the lowest and the highest fifth of each analyte's range, and the fits that warn.
+
+    Each end is taken as a fifth of the range, and again as a fifth of the samples. The lower
+    coverage counts.
+    """
+    found = np.concatenate(default).reshape(-1, Y.shape[1], 5)
+    covers, truth, warned = found[..., 0], found[..., 3], found[..., 4]
+    by_range = Y.min(axis=0) + np.outer([0.2, 0.8], np.ptp(Y, axis=0))
+    by_count = np.quantile(Y, [0.2, 0.8], axis=0)
+    low = min(covers[truth <= edges[0]].mean() for edges in (by_range, by_count))
+    high = min(covers[truth >= edges[1]].mean() for edges in (by_range, by_count))
+    return [f"{low:.0%} / {high:.0%}", f"{warned.mean():.0%}"]
 
 
 def on_measured_data():
@@ -135,18 +155,18 @@ def on_measured_data():
             ]
             for model in (getattr(fomlearn, name)(signal_std=std) for std in settings)
         ]
-        yield [data, name, Y.size, *summary(*found)]
+        yield [data, name, Y.size, *summary(*found), *at_the_ends(found[0], Y)]
     d = load("corn")
     split = [d[key][rows] for rows in (d["is_cal"], ~d["is_cal"]) for key in "XY"]
     found = [[intervals(fomlearn.PLSRegressor(signal_std=std), *split)] for std in settings]
-    yield ["corn, MVC1's one split", "PLSRegressor", split[-1].size, *summary(*found)]
+    yield ["corn, MVC1's one split", "PLSRegressor", split[-1].size, *summary(*found), "", ""]
     for data, name in (*product(("amino", "HPLC"), MULTILINEAR), *product(["HPLC"], RUNS[:2])):
         cases = [case[1:] for case in as_measured() if case[0].startswith(data)]
         models = (
             getattr(fomlearn, name)(1, fit_intercept=False, signal_std=std) for std in settings
         )
         found = [[intervals(model, *case) for case in cases] for model in models]
-        yield [f"{data} mixtures", name, sum(map(len, found[0])), *summary(*found)]
+        yield [f"{data} mixtures", name, sum(map(len, found[0])), *summary(*found), "", ""]
 
 
 def by_kind_of_noise():
@@ -171,7 +191,7 @@ def main():
         publish("validation.md", "laboratory", header, list(in_the_laboratory()))
     if "measured" in parts and os.environ.get("FOMLEARN_DATA"):
         header = ["Data", "Estimator", "Values", "Coverage", "Half width", "Error"]
-        header += ['Coverage with `"residuals"`']
+        header += ['Coverage with `"residuals"`', "Lowest / highest fifth", "Warned"]
         publish("validation.md", "measured coverage", header, list(on_measured_data()))
 
 

@@ -101,9 +101,10 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         groups : array-like of shape (n_samples,), default=None
             Labels that keep the replicates of one standard in one cross-validation fold.
         sample_weight : array-like of shape (n_samples,), default=None
-            Proportional to the reciprocal of each standard's error variance. It replaces
-            ``variance``, and a test sample is taken to be as precise as the standards near its
-            concentration. A weight of zero leaves a standard out.
+            The weights of the fit, in proportion to the reciprocal of each standard's error
+            variance. If the standards agree with them, a test sample is taken to be as precise as
+            the standards near its concentration. Otherwise the variance is estimated. A weight of
+            zero leaves a standard out.
 
         Returns
         -------

@@ -30,7 +30,8 @@ from fomlearn._uncertainty.distributions import (
     satterthwaite,
     t_quantile,
 )
-from fomlearn._uncertainty.error_model import Request
+from fomlearn._uncertainty.limits import limits as limits_of
+from fomlearn._uncertainty.request import Request
 
 __all__ = [
     "characteristic_curve",
@@ -183,7 +184,7 @@ def _null_signal(final: Any, X: Array, linear: Linearization, budget: Budget) ->
         np.broadcast_to(calibrated(final).model.linearize(null[:, i]).leverage, shape)[:, i]
         for i in range(shape[1])
     ]
-    return _limits(final, *budget.limits(np.column_stack(leverage))[:2])
+    return _limits(final, *limits_of(budget, np.column_stack(leverage))[:2])
 
 
 def confidence_band_limit(model: Any, X: Any) -> Bunch:

@@ -184,7 +184,12 @@ def test_usual_weights_that_the_standards_contradict(power):
     rng, c = np.random.default_rng(0), np.repeat([1, 3, 10, 30, 100, 300, 1000.0], 4)
     X = rng.normal(c, np.hypot(0.5, 0.05 * c))[:, None]
     with pytest.warns(NoiseWarning, match="contradict sample_weight"):
-        UnivariateCalibrator().fit(X, c, sample_weight=c**-power)
+        UnivariateCalibrator(variance="constant").fit(X, c, sample_weight=c**-power)
+    # By default they only weight the fit, and the figures are close to those without them.
+    model, plain = UnivariateCalibrator().fit(X, c, sample_weight=c**-power), line(c, X[:, 0])
+    assert not check(model, "weights").passed and not model.warnings_
+    assert_allclose(model.predict([[900]], True)[1], plain.predict([[900]], True)[1], rtol=0.1)
+    assert_allclose(model.lod_interval_, plain.lod_interval_, rtol=0.2)
     weights = np.where(c == 3, 0, 1 / (0.25 + (0.05 * c) ** 2))
     model = UnivariateCalibrator().fit(X, c, sample_weight=weights)
     assert check(model, "weights").passed
@@ -196,8 +201,24 @@ def test_counts_get_the_limit_of_their_true_weights():
     rng, c, ratios = np.random.default_rng(0), np.linspace(0, 1, 20), []
     for X in rng.poisson(1e4 * c + 5, (15, 20)).astype(float)[..., None]:
         true = UnivariateCalibrator().fit(X, c, sample_weight=1 / (1e4 * c + 5))
-        ratios.append(UnivariateCalibrator().fit(X, c).lod_interval_[0] / true.lod_interval_[0])
+        counted = UnivariateCalibrator(variance="counts").fit(X, c)
+        ratios.append(counted.lod_interval_[0] / true.lod_interval_[0])
     assert np.median(ratios) == pytest.approx(1, abs=0.2)
+    whole, scaled = (UnivariateCalibrator().fit(X * unit, c) for unit in (1, 1e-3))
+    assert_allclose(whole.lod_interval_, scaled.lod_interval_)  # counts are never guessed
+
+
+@pytest.mark.parametrize(
+    ("X", "fit", "remedy"),
+    [
+        ([[1.5], [9], [21], [30]], {}, "whole numbers"),
+        ([[1, 1], [9, 9], [21, 21], [30, 30]], {}, "one signal per sample"),
+        ([[1], [9], [21], [30]], {"sample_weight": [1, 1, 2, 2]}, "only one of the three"),
+    ],
+)
+def test_what_cannot_be_counts_is_refused(X, fit, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        UnivariateCalibrator(variance="counts").fit(X, [0, 1, 2, 3], **fit)
 
 
 @quiet

@@ -281,9 +281,9 @@ def test_weights_that_ignore_the_floor_do_not_lower_the_limits_below_the_noise()
     assert 0.02 <= np.mean(detected) <= 0.08
 
 
-def test_weights_without_a_floor_leave_a_lines_blanks_extrapolated():
+def test_stated_variances_without_a_floor_leave_blanks_extrapolated():
     c, rng = np.geomspace(0.01, 1, 12), np.random.default_rng(0)
-    X, line = rng.normal(c, 0.03 * c)[:, None], fomlearn.UnivariateCalibrator()
+    X, line = rng.normal(c, 0.03 * c)[:, None], fomlearn.UnivariateCalibrator(variance="constant")
     with pytest.warns(UserWarning, match="extrapolated"):
         found = line.fit(X, c, sample_weight=c**-2).figures_of_merit([[0.001], [0.009]])
     assert found.extrapolated.tolist() == [True, False] and not line.warnings_

@@ -83,9 +83,9 @@ def _with_misfit(found: Responses, design: Array, final: Any, i: int, own: float
         return found
     offset, gain, left = 0.0, 1.0, own
     if (
-        calibrated(final).errors.response is None
+        calibrated(final).errors.bias is None
         and calibrated(final).record.table
-        and not calibrated(final).errors.profiles[i]
+        and not calibrated(final).errors.functions[i]
     ):
         # Nothing has yet corrected the pull towards the mean, which is largest at zero.
         table = final.standards_

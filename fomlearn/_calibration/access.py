@@ -16,9 +16,10 @@ from fomlearn._core.parallel import over_blocks
 from fomlearn._core.records import Linearization, Model, joined
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import quietly
-from fomlearn._uncertainty.error_model import ErrorModel, Request
+from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.figures import PullBack, figures
 from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL
+from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.result import FiguresOfMerit
 
 #: Works on one block of test samples, given the model, the block and its rows in the test set.

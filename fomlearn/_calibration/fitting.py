@@ -19,13 +19,9 @@ from fomlearn._core.warnings import quietly, reissue
 from fomlearn._models.guarded import completed, predict_own_fold
 from fomlearn._uncertainty.figures import sensitivity
 from fomlearn._uncertainty.outlier_limits import residual_limit
+from fomlearn._uncertainty.stated_variance import with_stated_variance
 from fomlearn._weighting.selection import fit_weighted
-from fomlearn._weighting.standards import (
-    WeightedFit,
-    as_reviewed,
-    with_given_variances,
-    with_given_weights,
-)
+from fomlearn._weighting.standards import WeightedFit
 from fomlearn._weighting.whitening import Whitening
 
 
@@ -38,15 +34,13 @@ class _Calibrator:
     cv: Any
 
     def calibrate(self, standards: Standards) -> Calibration:
-        standards = with_given_weights(standards)
         weighting = self.estimator.weighting
         if weighting is None:
-            return with_given_variances(self._fit_once(standards), standards)
+            return self._fit_once(standards)
         if weighting != "auto":
             raise ValueError(f"weighting must be None or 'auto'; got {weighting!r}.")
         runs = self.estimator.capabilities.ragged
-        found = fit_weighted(self._fit_once, standards, self.cv, runs)
-        return with_given_variances(found, standards)
+        return fit_weighted(self._fit_once, standards, self.cv, runs)
 
     def refit(self, subset: Standards) -> Calibration:
         return self._for_subset(subset).calibrate(subset)
@@ -86,7 +80,7 @@ def forget(estimator: Any) -> None:
 def fit_standards(estimator: Any, every: Standards) -> None:
     """Calibrate the estimator. ``every`` includes the standards whose weight is zero."""
     request_of(estimator)  # refuse bad settings before a long fit
-    standards = weighted_only(every)
+    standards = with_stated_variance(weighted_only(every))
     calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
     found = calibrator.calibrate(standards)
     _keep(estimator, found, standards, every, calibrator.refit)
@@ -98,9 +92,8 @@ def adopt_errors(
     """Replace a fitted estimator's own errors by those of the whole pipeline that it ends."""
     own = calibrated(estimator).record
     assert own.arguments is not None
-    standards = weighted_only(every)
+    standards = with_stated_variance(weighted_only(every))
     if (weighted := own.arguments.weighted_fit) is not None:
-        standards = replace(standards, analyte_weights=weighted.weights)
         errors = weighted.applied_to(errors)
     lowest = np.min(own.errors.blanks.blank_leverage, axis=0)
     highest = np.maximum(blank_leverage.max(axis=0), lowest)
@@ -116,7 +109,7 @@ def adopt_errors(
         may_be_biased=True,
     )
     with quietly() as collected:
-        _keep(estimator, with_given_variances(found, standards), standards, every, None)
+        _keep(estimator, found, standards, every, None)
     calibrated(estimator).update(
         published=own.published,
         covers_steps=True,
@@ -142,7 +135,7 @@ def _keep(
     estimator: Any, found: Calibration, standards: Standards, every: Standards, refit: Refit | None
 ) -> None:
     """Check a calibration, and publish what follows from it."""
-    reviewed = review(found, as_reviewed(found, standards), request_of(estimator), refit)
+    reviewed = review(found, standards, request_of(estimator), refit)
     errors = reviewed.errors
     layout = Layout(every.sample_shape, every.y_is_vector, every.columns)
     lowest, highest = np.asarray(errors.blanks.blank_leverage)
@@ -150,10 +143,10 @@ def _keep(
         "sensitivity_": layout.like_y(sensitivity(errors.blanks.gradient)[0]),
         "h0_min_": layout.like_y(lowest),
         "h0_max_": layout.like_y(highest),
-        "variance_grows_": layout.like_y([each is not None for each in errors.profiles]),
+        "variance_grows_": layout.like_y([bool(each and each.varies) for each in errors.functions]),
         "error_dof_": layout.like_y(errors.observed.dof),
-        "lod_interval_": layout.as_interval(reviewed.limits[1]),
-        "loq_interval_": layout.as_interval(reviewed.limits[2]),
+        "lod_interval_": layout.as_interval(reviewed.limits.lod),
+        "loq_interval_": layout.as_interval(reviewed.limits.loq),
         **found.attributes,
     }
     vars(estimator).update(attributes)

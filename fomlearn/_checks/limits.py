@@ -1,46 +1,37 @@
-"""Why a limit is zero or infinite, where no other check has said so."""
-
-from collections.abc import Iterator
+"""Checks of the limits: whether the standards reach them, and why one is zero or infinite."""
 
 import numpy as np
 
+from fomlearn._checks.case import Case
+from fomlearn._checks.messages import message
 from fomlearn._checks.standards_table import Check
-from fomlearn._core.typing import Array
 from fomlearn._uncertainty.error_model import ErrorModel
-
-# A failure of one of these is the explanation already.
-_EXPLAINING = ("slope", "noise")
+from fomlearn._uncertainty.limits import Limits
 
 
-def explain(
-    errors: ErrorModel, lod: Array, loq: Array, names: Array, checks: list[Check]
-) -> Iterator[Check]:
-    """A failed check for each analyte with such a limit. The limits have a row per blank."""
-    explained = {each.analyte for each in checks if each.warned and each.name in _EXPLAINING}
-    for i, name in enumerate(map(str, names)):
-        if name not in explained and (cause := _cause(errors, i, lod[:, i], loq[:, i])):
-            yield Check("limits exist", name, False, np.nan, f"For analyte '{name}', {cause}", True)
+def limits_in_range(case: Case) -> Check:
+    """Limits below the range do not warn: many users need none, and a blank's result warns."""
+    name, c, lod = "limits in range", case.c, case.lod
+    if 0 < c.max() < lod < np.inf:
+        return case.failed(name, how="above", lod=lod)
+    below = case.model.bounds[0, case.index] > 0 or c.min() > 30 * lod > 0
+    if below and case.standards.intercept:
+        return case.failed(name, how="below", warn=False, lod=lod, lowest=c.min())
+    return case.passed(name)
 
 
-def _cause(errors: ErrorModel, i: int, lod: Array, loq: Array) -> str:
-    response = errors.response
-    in_steps = (
-        "as happens with models that predict in steps, such as nearest neighbours and trees. Use "
-        "a model that interpolates, such as PLS, or add standards at more levels near zero."
-    )
-    if response is not None and not response.blank_slope[i] > 0:
-        return f"there is no LOD or LOQ: held-out predictions do not rise near zero, {in_steps}"
-    if response is not None and response.blank_scale[i] < 1e-6 and np.all(np.isfinite(lod)):
-        return f"the limits are zero: the lowest standards are predicted exactly, {in_steps}"
-    if np.isinf(lod).any():
-        return (
-            "there is no LOD or LOQ: the error grows about as fast as the concentration, or the "
-            "standards are too few to rule that out. Add replicates at and near zero."
-        )
-    if np.isinf(loq).any():
-        return (
-            "the LOQ is infinite: the error grows with the concentration, and is nowhere below a "
-            "tenth of it. The LOD and the intervals hold. Lower the proportional error, as with an "
-            "internal standard, or ask detection.din_loq for a precision that can be reached."
-        )
-    return ""
+def limits_exist(errors: ErrorModel, limits: Limits, analyte: str, i: int) -> Check | None:
+    """A failed check if a limit of either blank is zero or infinite."""
+    bias, has_lod = errors.bias, not np.isinf(limits.lod[:, i]).any()
+    if bias is not None and not bias.blank_slope[i] > 0:
+        outcome = "no rise"
+    elif bias is not None and bias.blank_scale[i] < 1e-6 and has_lod:
+        outcome = "zero"
+    elif not has_lod:
+        outcome = "no LOD"
+    elif np.isinf(limits.loq[:, i]).any():
+        outcome = "no LOQ"
+    else:
+        return None
+    text = message("limits exist", outcome, analyte)
+    return Check("limits exist", analyte, passed=False, pvalue=np.nan, message=text, warned=True)

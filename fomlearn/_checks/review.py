@@ -8,20 +8,22 @@ from functools import cache
 
 import numpy as np
 
-from fomlearn._checks import assumptions, standards_table
-from fomlearn._checks import limits as no_limit
+from fomlearn._checks import linearity, replicates, standards_table, variance
+from fomlearn._checks.case import Case
+from fomlearn._checks.levels import RULES
+from fomlearn._checks.limits import limits_exist, limits_in_range
 from fomlearn._checks.standards_table import Check, StandardsTable
-from fomlearn._checks.suspects import Inquiry, Refit, tried
+from fomlearn._checks.suspects import Refit, Suspects, refitted
 from fomlearn._core.input_checks import warn_proportional
 from fomlearn._core.records import Calibration, Model, Standards
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
-from fomlearn._uncertainty.cross_validation import Scatter
-from fomlearn._uncertainty.error_model import ErrorModel, Request, own_errors, slope_pvalue
-from fomlearn._uncertainty.variance_choice import diagnose
-from fomlearn.exceptions import ModelWarning, NoiseWarning
-
-_ABOUT_NOISE = ("noise", "repeated readings", "reference_std", "weights", "own standards")
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.estimation import estimate
+from fomlearn._uncertainty.limits import Limits
+from fomlearn._uncertainty.repeated_readings import solutions
+from fomlearn._uncertainty.request import Request
+from fomlearn.exceptions import NoiseWarning
 
 _skipping = ContextVar("skipping", default=False)
 
@@ -39,8 +41,8 @@ def unchecked() -> Iterator[None]:
 @dataclass(frozen=True)
 class Review:
     errors: ErrorModel
-    #: Critical level, LOD and LOQ of the easiest and the hardest blank.
-    limits: tuple[Array, Array, Array]
+    #: Those of the easiest and the hardest blank.
+    limits: Limits
     table: StandardsTable
     checks: list[Check]
     #: The model of the standards that are no suspects. Its outlier flag is unharmed by them.
@@ -51,40 +53,78 @@ def review(
     found: Calibration, standards: Standards, request: Request, refit: Refit | None
 ) -> Review:
     """The error model of a calibration, and what its checks find."""
-    own = own_errors(found, standards)
-    diagnoses = diagnose(own, standards)
-    errors = ErrorModel.of(found, standards, diagnoses)
-    table, pvalues, odd_signal = standards_table.tabulate(list(found.errors), diagnoses, standards)
+    estimation = estimate(found, standards)
+    errors, choices = estimation.errors, estimation.choices
+    table, pvalues, odd_signal = standards_table.tabulate(list(found.errors), choices, standards)
     limits = errors.blank_limits(request)
     if _skipping.get():
         return Review(errors, limits, table, [])
     _warn_of_design(found, errors, standards, request)
+    levels = replicates.same_composition(standards) if standards.groups is None else None
 
     @cache
-    def grouped() -> Array:
-        other = tried(refit, replace(standards, groups=assumptions.same_composition(standards)))
-        if other is None:
-            return np.full(len(own), np.nan)
-        return Scatter.of(own_errors(other, standards), None).variance
+    def grouped_variance() -> Array:
+        other = refitted(refit, replace(standards, groups=levels))
+        grouped = other[1].choices if other else [None] * len(choices)
+        return np.array([each.sample.pooled[0] if each else np.nan for each in grouped])
 
-    lod = limits[1].min(axis=0)
+    lod = limits.lod.min(axis=0)
     checks: list[Check] = []
-    for i, (each, diagnosis) in enumerate(zip(own, diagnoses)):
-        if each is not None:
-            context = errors, request, found.advice, lambda i: float(grouped()[i])
-            analyte = assumptions.Analyte(i, standards, each, diagnosis, *context)
-            checks += analyte.checks(lod[i], slope_pvalue(found.errors[i], analyte.c, standards))
-    inquiry = Inquiry(standards, request, refit, own, diagnoses, odd_signal)
-    table, named, clean = inquiry.run(table, pvalues, lod)
-    checks += [*named, *no_limit.explain(errors, *limits[1:], standards.analytes, checks)]
+    for i, choice in enumerate(choices):
+        if choice is not None:
+            case = Case(
+                standards=standards,
+                choice=choice,
+                model=errors,
+                request=request,
+                lod=lod[i],
+                slope_pvalue=estimation.slope_pvalues[i],
+                advice=found.advice,
+                grouped_variance=grouped_variance,
+            )
+            checks += filter(None, _checks_of(case, levels))
+    suspects = Suspects(standards, request, refit, choices, odd_signal)
+    table, named, clean = suspects.confirmed(table, pvalues, lod)
+    checks += named
+    explained = {each.analyte for each in checks if each.warned and each.name in ("slope", "noise")}
+    for i, analyte in enumerate(map(str, standards.analytes)):
+        if analyte not in explained and (check := limits_exist(errors, limits, analyte, i)):
+            checks.append(check)
     warn_of(checks)
     return Review(errors, limits, table, checks, clean)
+
+
+def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
+    """One analyte's checks. One that does not apply gives None.
+
+    ``levels`` numbers the standards by composition, if some are equal and no groups were given.
+    """
+    yield linearity.slope(case)
+    yield limits_in_range(case)
+    if case.request.stated is not None:
+        yield variance.stated_noise(case.model, case.analyte, case.index, case.request)
+    if not case.choice.sample.has_noise:
+        yield case.failed("noise") if case.request.is_default else None
+        return
+    shared = solutions(case.standards)
+    if levels is not None:
+        yield (repeated := replicates.repeated_readings(case, levels))
+        shared = None if repeated.passed else levels
+    yield from linearity.shape(case, shared)
+    yield variance.weights(case)
+    yield variance.growing_noise(case)
+    yield variance.falling_noise(case)
+    yield replicates.days(case)
+    yield linearity.lone_standard(case)
+    yield linearity.shrinkage(case)
+    yield variance.reference_std(case)
+    yield variance.own_standards(case)
 
 
 def warn_of(checks: list[Check]) -> None:
     for check in checks:
         if check.warned:
-            warn(check.message, NoiseWarning if check.name.endswith(_ABOUT_NOISE) else ModelWarning)
+            warn(check.message, RULES[check.name].warning)
 
 
 def _warn_of_design(
@@ -92,7 +132,7 @@ def _warn_of_design(
 ) -> None:
     if not found.separates_analytes:
         remedy = (
-            "Predictions hold only for samples with that proportion. Add standards that vary it, "
+            "Predictions fail for samples with any other proportion. Add standards that vary it, "
             "or known spectra of the pure compounds as standards."
         )
         warn_proportional(standards.Y, standards.analytes, remedy)
@@ -119,4 +159,4 @@ def check_stated_noise(
 ) -> None:
     """Check a noise that is stated in a call, as ``fit`` checks one stated in the constructor."""
     tested = np.flatnonzero(errors.observed.dof > 0).tolist()
-    warn_of([assumptions.stated_noise(errors, analytes[i], i, request, raw) for i in tested])
+    warn_of([variance.stated_noise(errors, analytes[i], i, request, raw) for i in tested])

@@ -10,8 +10,7 @@ from fomlearn._core.records import PredictionErrors, Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 from fomlearn._uncertainty import outlying
-from fomlearn._uncertainty.cross_validation import effective_variance
-from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Diagnosis
+from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Choice
 
 
 @record("Check")
@@ -104,7 +103,7 @@ def _sizes(X: Samples) -> Array:
 
 
 def tabulate(
-    errors: list[PredictionErrors | None], diagnoses: list[Diagnosis | None], standards: Standards
+    errors: list[PredictionErrors | None], choices: list[Choice | None], standards: Standards
 ) -> tuple[StandardsTable, Array, Array]:
     """The table, per analyte the p-value of its worst standard, and the suspects by signal."""
     Y = standards.Y
@@ -116,7 +115,7 @@ def tabulate(
     # A standard that alone holds some analyte is rightly unlike the others.
     unique = np.any((Y != 0) & (np.count_nonzero(Y, axis=0) == 1), axis=1)
     sizes = _sizes(standards.X)
-    for i, (found, diagnosis) in enumerate(zip(errors, diagnoses)):
+    for i, (found, choice) in enumerate(zip(errors, choices)):
         if found is None:
             continue
         rows, where, counts = np.unique(found.rows, return_inverse=True, return_counts=True)
@@ -131,15 +130,16 @@ def tabulate(
         usual = rows[~unique[rows]]
         odd, pvalues[i] = outlying.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)
         suspect[usual[odd], i] = odd_signal[usual[odd], i] = True
-        if diagnosis is None:
+        if choice is None or not choice.sample.has_noise:
             continue
-        suspect[rows[diagnosis.suspects], i] = True
-        pvalues[i] = np.fmin(pvalues[i], diagnosis.suspect_pvalue)
+        suspect[rows[choice.suspects], i] = True
+        pvalues[i] = np.fmin(pvalues[i], choice.suspect_pvalue)
         bad = np.flatnonzero(suspect[rows, i])
-        if bad.size or diagnosis.grows:
-            score[rows, i] = outlying.standardized(diagnosis.evidence, diagnosis.variance, bad)
+        if bad.size or choice.function == "growing" or choice.sample.trend:
+            score[rows, i] = outlying.standardized(choice.residuals, choice.variance, bad)
         else:
-            score[rows, i] = scaled / np.sqrt(effective_variance(found, standards.groups)[0])
+            variance = choice.sample.pooled[0] * choice.sample.stated_variance
+            score[rows, i] = scaled / np.sqrt(variance)
     spread[:, ~np.any(spread > 0, axis=0)] = np.nan
     labels = tuple(standards.analytes), tuple(labels_of(standards))
     return (

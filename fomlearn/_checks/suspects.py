@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from fomlearn._checks.messages import message
 from fomlearn._checks.standards_table import Check, StandardsTable
-from fomlearn._core.records import Calibration, Model, PredictionErrors, Standards
+from fomlearn._core.records import Calibration, Model, Standards
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import listed, quietly
-from fomlearn._uncertainty.error_model import ErrorModel, Request, own_errors
-from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Diagnosis, diagnose
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.estimation import Estimation, estimate
+from fomlearn._uncertainty.request import Request
+from fomlearn._uncertainty.stated_variance import with_stated_variance
+from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Choice
 
 #: Fits the same estimator to other standards.
 Refit = Callable[[Standards], Calibration]
@@ -25,21 +29,20 @@ _DOUBTFUL, _FEW = 0.3, 25
 
 
 @dataclass(frozen=True)
-class Inquiry:
+class Suspects:
     standards: Standards
     request: Request
     refit: Refit | None
-    errors: list[PredictionErrors | None]
-    diagnoses: list[Diagnosis | None]
+    choices: list[Choice | None]
     #: The suspects whose signal stands out. No concentration can clear them.
     odd_signal: Array
 
-    def run(
+    def confirmed(
         self, table: StandardsTable, pvalues: Array, lod: Array
     ) -> tuple[StandardsTable, list[Check], Model | None]:
         """The table with its final suspects, a check per analyte, and the model without them."""
         suspect, k = table.suspect, len(pvalues)
-        harmful = np.array([_harms(each, suspect[:, i]) for i, each in enumerate(self.diagnoses)])
+        harmful = np.array([_harms(each, suspect[:, i]) for i, each in enumerate(self.choices)])
         if harmful.any():  # a suspect is cleared at a plain level
             accused, level = suspect, SUSPECT_LEVEL
         else:  # a doubt is confirmed at a level that allows for all the standards
@@ -54,7 +57,7 @@ class Inquiry:
             )
             clean = clean if np.array_equal(suspect, accused) else self._without(suspect)
         without = (
-            clean[1].blank_limits(self.request)[1].min(axis=0) if clean else np.full(k, np.nan)
+            clean[1].blank_limits(self.request).lod.min(axis=0) if clean else np.full(k, np.nan)
         )
         table = replace(table, suspect=suspect)
         checks = [
@@ -65,20 +68,20 @@ class Inquiry:
 
     def _doubtful(self, table: StandardsTable) -> Array:
         doubtful = np.zeros(table.suspect.shape, dtype=bool)
-        for i, (errors, found) in enumerate(zip(self.errors, self.diagnoses)):
-            opaque = errors and errors.held_out and errors.design is None and len(doubtful) <= _FEW
-            if opaque and found and not found.grows and found.suspect_pvalue < _DOUBTFUL:
+        for i, choice in enumerate(self.choices if len(doubtful) <= _FEW else ()):
+            if choice is None or choice.function == "growing":
+                continue
+            opaque = choice.sample.errors.held_out and choice.sample.errors.design is None
+            if opaque and choice.suspect_pvalue < _DOUBTFUL:
                 doubtful[np.nanargmax(np.abs(table.standardized_error[:, i])), i] = True
         return doubtful
 
     def _without(self, suspect: Array) -> tuple[Model, ErrorModel] | None:
-        others = (
-            self.standards.take(np.flatnonzero(~suspect.any(axis=1))) if suspect.any() else None
-        )
-        if others is None or (found := tried(self.refit, others)) is None:
+        if not suspect.any():
             return None
-        diagnoses = diagnose(own_errors(found, others), others)
-        return found.model, ErrorModel.of(found, others, diagnoses)
+        found = refitted(self.refit, self.standards.take(np.flatnonzero(~suspect.any(axis=1))))
+        # Without errors of its own, a model can neither confirm a suspect nor flag a sample.
+        return (found[0], found[1].errors) if found and found[1].errors.observed.exists else None
 
     def _pvalues(self, accused: Array, model: Model, errors: ErrorModel) -> Array:
         """How well a model without them predicts these standards."""
@@ -90,33 +93,34 @@ class Inquiry:
             with quietly():
                 linear = model.linearize(self.standards.X[row][None])
             std, dof = errors.budget(linear, plain).std(linear.leverage, Y[[row]])
-            if errors.response is not None:
-                std = errors.response.widened(std, linear.prediction)
+            if errors.bias is not None:
+                std = errors.bias.widened(std, linear.prediction)
             with np.errstate(divide="ignore", invalid="ignore"):
                 pvalue = 2 * special.stdtr(dof, -np.abs(linear.prediction - Y[row]) / std)
             found[row] = np.where(self.odd_signal[row], 0, np.nan_to_num(pvalue[0]))
         return found
 
 
-def tried(refit: Refit | None, standards: Standards) -> Calibration | None:
+def refitted(refit: Refit | None, standards: Standards) -> tuple[Model, Estimation] | None:
+    """The model of other standards and its errors, or None if too few are left for it."""
+    if refit is None:
+        return None
     try:
         with quietly(), np.errstate(all="ignore"):
-            return refit(standards) if refit else None
-    except (ValueError, np.linalg.LinAlgError):  # too few standards are left for this model
+            standards = with_stated_variance(standards)
+            found = refit(standards)
+            return found.model, estimate(found, standards)
+    except (ValueError, np.linalg.LinAlgError):
         return None
 
 
-def _harms(found: Diagnosis | None, suspect: Array) -> bool:
+def _harms(found: Choice | None, suspect: Array) -> bool:
     """Whether the suspects spoil the signal model, or raise the error materially."""
     if found is None or suspect.sum() > found.suspects.size or not suspect.any():
         return bool(suspect.any())
-    kept = ~suspect[found.evidence.rows]
-    every, clean = found.evidence, found.evidence.take(kept)
-    variances = [
-        np.sum(each.whitened(variance)[0] ** 2) / max(each.spare, 1)
-        for each, variance in ((every, found.variance), (clean, found.variance[kept]))
-    ]
-    return bool(variances[0] > _MATERIAL_VARIANCE * variances[1])
+    kept = ~suspect[found.residuals.rows]
+    clean = found.residuals.take(np.flatnonzero(kept)).mean_square(found.variance[kept])
+    return found.residuals.mean_square(found.variance) > _MATERIAL_VARIANCE * clean
 
 
 def _name_suspects(
@@ -124,8 +128,8 @@ def _name_suspects(
 ) -> Check:
     name, rows = table.analytes[i], np.flatnonzero(table.suspect[:, i])
     if not rows.size:
-        message = f"No standard of analyte '{name}' stands out from the others."
-        return Check("suspect standards", name, True, float(pvalue), message)
+        text = message("suspect standards", "passed", name)
+        return Check("suspect standards", name, passed=True, pvalue=float(pvalue), message=text)
     named = [
         f"{table.samples[row]} (given as {table.reference[row, i]:.4g}, "
         + (
@@ -135,13 +139,20 @@ def _name_suspects(
         )
         for row in rows
     ]
-    forms = ("standard", "does", "It was", "it"), ("standards", "do", "They were", "them")
-    noun, verb, they, them = forms[rows.size > 1]
-    effect = f" Without {them} the LOD would be {without:.3g}, and not {lod:.3g}." * bool(
-        without >= 0
+    outcome, them = ("several", "them") if rows.size > 1 else ("one", "it")
+    effect = f" Without {them} the LOD would be {without:.3g}, and not {lod:.3g}."
+    text = message(
+        "suspect standards",
+        outcome,
+        name,
+        named=listed(named),
+        effect=effect if without >= 0 else "",
     )
-    message = (
-        f"For analyte '{name}', {noun} {listed(named)} {verb} not fit the others. {they} used all "
-        f"the same.{effect} Check the label and the solution, and see standards_."
+    return Check(
+        "suspect standards",
+        name,
+        passed=False,
+        pvalue=float(pvalue),
+        message=text,
+        warned=bool(harmful),
     )
-    return Check("suspect standards", name, False, float(pvalue), message, bool(harmful))

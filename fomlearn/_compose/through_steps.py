@@ -16,9 +16,9 @@ from fomlearn._core.frames import Columns, Table, check_axis, framed
 from fomlearn._core.signal_noise import as_noise
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import listed, warn
-from fomlearn._uncertainty.error_model import Request
 from fomlearn._uncertainty.figures import PullBack
 from fomlearn._uncertainty.precision_profile import PrecisionProfile, profile_block
+from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.result import FiguresOfMerit
 from fomlearn.base import BaseCalibrator
 from fomlearn.exceptions import ModelWarning, NoiseWarning

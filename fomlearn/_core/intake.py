@@ -75,9 +75,10 @@ class Intake:
     sample_shape: Any
 
     def standards(self, X: Any, y: Any, groups: Any, weights: Any, settings: Settings) -> Standards:
-        if settings.variance not in ("auto", "constant", "growing"):
+        if settings.variance not in ("auto", "constant", "growing", "counts"):
             raise ValueError(
-                f"variance must be 'auto', 'constant' or 'growing'; got {settings.variance!r}."
+                "variance must be 'auto', 'constant', 'growing' or 'counts'; got "
+                f"{settings.variance!r}."
             )
         intercept = None if settings.fit_intercept is None else bool(settings.fit_intercept)
         noise = as_noise(settings.signal_std)

@@ -48,6 +48,8 @@ class Standards:
         The column labels of ``X``, if that was a data frame. ``columns.frame(X)`` restores them.
     metadata : dict or None
         Further arguments of a meta-estimator's ``fit``, for the estimator inside it.
+    stated_variance : sequence
+        `BaseCalibrator` fills this in from ``sample_weight``. A model need not read it.
     """
 
     X: Samples
@@ -64,6 +66,7 @@ class Standards:
     analyte_weights: Array | None = None
     columns: Columns | None = None
     metadata: Mapping[str, Any] | None = None
+    stated_variance: Sequence[Any] = ()
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -329,10 +332,10 @@ class Calibration:
         Whether the figures are to allow for predictions that shrink towards the mean.
     advice : dict
         For the name of a check, the remedy to give in place of the general one.
-    profiles : sequence
-        `BaseCalibrator` fills this in from ``sample_weight``. Leave it empty.
-    noise_share : float
-        The share of ``residual_variance`` that is noise, if it also holds errors of preparation.
+    profiles, noise_share
+        They have no effect. Leave them out.
+    choices : sequence
+        `BaseCalibrator` keeps here what it has decided about the variance. Leave it empty.
     """
 
     model: Model
@@ -348,3 +351,4 @@ class Calibration:
     advice: Mapping[str, str] = field(default_factory=dict)
     profiles: Sequence[Any] = ()
     noise_share: float = 1.0
+    choices: Sequence[Any] = ()

@@ -8,11 +8,12 @@ from fomlearn._core.records import Linearization
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.budget import Budget
 from fomlearn._uncertainty.distributions import t_quantile
+from fomlearn._uncertainty.limits import limits
 
 
 def hubaux_vos(budget: Budget, leverage: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The critical level, and where the lower band meets it. ``leverage`` is the line's."""
-    critical = budget.limits(leverage(np.zeros(len(budget.reference)))[None])[0][0]
+    critical = limits(budget, leverage(np.zeros(len(budget.reference)))[None]).critical_level[0]
 
     def upper(level: Array) -> Array:
         std, dof = budget.std(leverage(level)[None], level[None])

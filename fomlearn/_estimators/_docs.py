@@ -41,10 +41,11 @@ reference_std : float or array of shape (n_analytes,), default=0.0
     Standard deviation of the standards' concentrations.
 alpha, beta : float, default=0.05
     False-positive rate at the critical level, and false-negative rate at the LOD.
-variance : {"auto", "constant", "growing"}, default="auto"
+variance : {"auto", "constant", "growing", "counts"}, default="auto"
     Whether the error grows with the concentration. ``"growing"`` fits a variance of
     ``a + b * c + d * c**2``, which ``std`` and the limits then follow. ``"auto"`` does so if the
-    standards show such growth and no noise is stated.""",
+    standards show such growth and no noise is stated. ``"counts"`` is for one signal that is a raw
+    count, whose variance follows its mean.""",
     "weighting": """\
 weighting : {None, "auto"}, default=None
     ``"auto"`` tries to lower the error and the limits by weighting. It weights the channels by

@@ -17,6 +17,7 @@ from fomlearn._models.multiway import MultiwayModel, MultiwayOptions
 from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line, fit_line
 from fomlearn._solvers.multilinear import cp
+from fomlearn._uncertainty.variance_choice import Choice
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning
 
 
@@ -34,6 +35,7 @@ class ScoreLines:
     lines: list[Line]
     errors: list[PredictionErrors | None]
     scores: Array
+    choices: list[Choice | None]
 
     @property
     def slope(self) -> Array:
@@ -192,7 +194,7 @@ class Decomposer:
             factor = cost[:, i] / (1 + extra[i] / len(Y))
             return line, replace(found, noise_factor=factor, residual_std=residual_std)
 
-        lines, found = weighted_lines(
+        lines, found, choices = weighted_lines(
             fit_one, (1 if given is None else given) / cost, self.standards
         )
         errors = [each if len(Y) - each.n_parameters >= 2 else None for each in found]
@@ -210,7 +212,7 @@ class Decomposer:
                     "mistaken. Lower n_components, vary the standards, or pass known_spectra.",
                     AmbiguityWarning,
                 )
-        return ScoreLines(lines, errors, scores)
+        return ScoreLines(lines, errors, scores, choices)
 
     def calibration(
         self, model: MultiwayModel, found: ScoreLines, attributes: dict[str, Any]
@@ -234,6 +236,7 @@ class Decomposer:
             residual_variance=model.usual.variance,
             residual_dof=model.usual.dof,
             separates_analytes=True,
+            choices=found.choices,
         )
 
 

@@ -189,7 +189,6 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
         residual_variance=np.sum(residual**2) / (spare * n_channels) if spare else np.nan,
         residual_dof=spare * n_channels,
         noise_inflation=inflation,
-        noise_share=float(np.sum((residual - fitted @ spectra) ** 2) / (np.sum(residual**2) or 1)),
         advice={
             "offset": "The signals hold something that y does not list. List every constituent, "
             "set fit_intercept=True for a constant background, or use PLSRegressor."

@@ -12,7 +12,7 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
 from fomlearn._solvers.latent import Path, haaland_thomas, orthonormal_scores
-from fomlearn._uncertainty import cross_validation
+from fomlearn._uncertainty import bias
 from fomlearn._uncertainty.distributions import noncentrality
 from fomlearn.exceptions import ModelWarning
 
@@ -174,10 +174,7 @@ def padded(rows: list[Array], fill: float) -> Array:
     return table
 
 
-def blank_bias(
-    regression: Regression, found: PredictionErrors, y: Array, groups: Array | None
-) -> tuple[float, float]:
-    """As `held_out.blank_bias`, for a blank of middling leverage."""
-    return cross_validation.blank_bias(
-        found, y, regression.y_mean, regression.blank_leverage.mean(), groups
-    )
+def blank_bias(regression: Regression, found: PredictionErrors, y: Array, variance: float) -> float:
+    """The bias of a blank of middling leverage, in errors of this pooled ``variance``."""
+    std = np.sqrt(variance * (1 + regression.blank_leverage.mean()))
+    return bias.blank_bias(found, y, regression.y_mean, std)[0]

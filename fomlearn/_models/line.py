@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._core.storage import record
@@ -13,12 +12,17 @@ from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
 from fomlearn._solvers import line as solver
 from fomlearn._solvers.line import Curve, Line
-from fomlearn._uncertainty.cross_validation import effective_variance
 from fomlearn._uncertainty.curves import CurveErrors, ReadOffLines
-from fomlearn._uncertainty.growth import Profile, level_variances
 from fomlearn._uncertainty.outlier_limits import as_limit, rounding_floor, white_residual_limit
-from fomlearn._uncertainty.variance_choice import diagnose
+from fomlearn._uncertainty.pooled_variance import NO_ESTIMATE, Estimate, pooled_variance
+from fomlearn._uncertainty.stated_variance import level_variances
+from fomlearn._uncertainty.variance_choice import Choice, after_refit, choose
+from fomlearn._uncertainty.variance_function import VarianceFunction
 from fomlearn.exceptions import ModelWarning
+
+# A line whose standard deviation rises less than this over the range gains little from weights. It
+# stays the ordinary line, with its published values, and only its figures follow the growth.
+_LEAST_RISE = 3.0
 
 #: Fits one analyte's line with these weights, and gives its errors.
 FitOne = Callable[[int, Array], tuple[Any, PredictionErrors]]
@@ -33,15 +37,15 @@ class LineModel(Model, ReadOffLines):
     axis: Array
     residual_limit: float
     #: Per analyte, how the noise grows with its concentration.
-    profiles: list[Profile | None]
+    functions: list[VarianceFunction | None]
 
     def off_axis(self, X: Array) -> Array:
         centred = X - self.centre
         return np.sum((centred - np.outer(centred @ self.axis, self.axis)) ** 2, axis=1)
 
     def noise(self, Y: Array) -> Array:
-        pairs = zip(self.profiles, Y.T)
-        return np.transpose([np.ones(len(c)) if p is None else p.at(c)[0] for p, c in pairs])
+        pairs = zip(self.functions, Y.T)
+        return np.transpose([each.own_at(c) if each else np.ones(len(c)) for each, c in pairs])
 
     def linearize(self, X: Array) -> Linearization:
         prediction, leverage, blank = read_lines(self.lines, (X @ self.axis)[:, None])
@@ -86,16 +90,25 @@ def line_errors(
     return replace(CurveErrors(**vars(found), curve=line), design=line.design(c) / slope[:, None])
 
 
-def weighted_lines(
-    fit_one: FitOne, weights: Array, standards: Standards
-) -> tuple[list[Any], list[PredictionErrors]]:
-    """Fit each analyte's line, and again with new weights if its errors grow with concentration."""
-    fits = [fit_one(i, column) for i, column in enumerate(weights.T)]
-    usable = [errors if len(errors.rows) > errors.n_parameters else None for _, errors in fits]
-    for i, found in enumerate(diagnose(usable, standards)):
-        if found and found.grows:
-            fits[i] = fit_one(i, weights[:, i] * found.evidence.cost / found.variance)
-    return [line for line, _ in fits], [errors for _, errors in fits]
+class WeightedLines(NamedTuple):
+    lines: list[Any]
+    errors: list[PredictionErrors]
+    choices: list[Choice | None]
+
+
+def weighted_lines(fit_one: FitOne, weights: Array, standards: Standards) -> WeightedLines:
+    """Fit each analyte's line. If its errors grow and no weights were given, weight it by them."""
+    lines, errors = map(list, zip(*(fit_one(i, column) for i, column in enumerate(weights.T))))
+    usable = [each if len(each.rows) > each.n_parameters else None for each in errors]
+    choices = choose(usable, standards)
+    for i, choice in enumerate(choices):
+        if choice is None or choice.function != "growing" or standards.stated_variance:
+            continue
+        if choice.rise >= _LEAST_RISE or standards.variance == "growing":
+            growth = choice.variance / choice.residuals.relative
+            lines[i], errors[i] = fit_one(i, weights[:, i] / growth)
+            choices[i] = after_refit(choice, errors[i], standards)
+    return WeightedLines(lines, errors, choices)
 
 
 def line_blanks(lines: Sequence[Line | Curve], gradient: Array) -> Linearization:
@@ -105,30 +118,20 @@ def line_blanks(lines: Sequence[Line | Curve], gradient: Array) -> Linearization
 def fit_line_model(standards: Standards, degree: int) -> Calibration:
     X, Y, intercept, groups = standards.X, standards.Y, standards.intercept, standards.groups
     centre, axis, share = _first_component(X, standards.weights, intercept)
-    signal, (weights, stated) = X @ axis, _stated_weights(standards)
-    if (counted := _counting_noise(standards)) is not None:
-        weights, stated = 1 / counted.at(Y)[0], [counted]
-        standards = replace(standards, weights=weights[:, 0])
+    signal = X @ axis
+    given = np.ones(Y.shape) if standards.analyte_weights is None else standards.analyte_weights
 
-    def fit_one(i: int, own: Array) -> tuple[Any, PredictionErrors]:
-        line = _fit(Y[:, i], signal, own, intercept, degree)
-        found = line_errors(line, Y[:, i], signal, own, degree + intercept)
-        return line, replace(found, noise_factor=found.noise_factor / weights[:, i])
+    def fit_one(i: int, weights: Array) -> tuple[Any, PredictionErrors]:
+        line = _fit(Y[:, i], signal, weights, intercept, degree)
+        return line, line_errors(line, Y[:, i], signal, weights, degree + intercept)
 
-    lines, found = weighted_lines(fit_one, weights, standards)
+    lines, found, choices = weighted_lines(fit_one, given, standards)
     slope, offset = np.transpose([(line.slope, line.intercept) for line in lines])
-    relative = [np.asarray(each.weights) for each in found]
-    used = [w * (line.slope / line.slope_at(c)) ** 2 for w, line, c in zip(relative, lines, Y.T)]
-    profiles = [
-        given or Profile.through(*level_variances(c, w)) for given, c, w in zip(stated, Y.T, used)
-    ]
-    noise, dofs = np.transpose(
-        [
-            effective_variance(replace(e, noise_factor=1 / w) if a.dof > 0 else None, groups)
-            for e, w, a in zip(found, relative, lines)
-        ]
-    )
-    model, free = LineModel(lines, centre, axis, np.inf, profiles), X.shape[1] - 1
+    used = [each.weights * np.asarray(each.noise_factor) for each in found]
+    implied = [VarianceFunction.through(*level_variances(c, w)) for c, w in zip(Y.T, used)]
+    functions = [each if each.varies else None for each in standards.stated_variance or implied]
+    noise, dofs = np.transpose([_blank_noise(*each, groups) for each in zip(choices, used)])
+    model, free = LineModel(lines, centre, axis, np.inf, functions), X.shape[1] - 1
     if free and dofs.min() > 0:
         energy = model.off_axis(X) / model.noise(Y)[:, 0]
         limit = white_residual_limit(energy.sum() / (free * dofs[0]), free, free * dofs[0])
@@ -143,8 +146,8 @@ def fit_line_model(standards: Standards, degree: int) -> Calibration:
         "line_curvature_": [getattr(line, "curvature", 0.0) for line in lines],
         "residual_std_": np.sqrt(noise) * np.abs(slope),
         "variance_growth_": [
-            np.ptp(1 / w) / np.max(c**2) * bool(profile and (counted or not given))
-            for given, profile, w, c in zip(stated, profiles, used, Y.T)
+            np.ptp(1 / w) / np.max(c**2) if function and standards.weights is None else 0.0
+            for function, w, c in zip(functions, used, Y.T)
         ],
         "lack_of_fit_statistic_": statistic,
         "lack_of_fit_pvalue_": pvalue,
@@ -161,7 +164,7 @@ def fit_line_model(standards: Standards, degree: int) -> Calibration:
         residual_variance=noise * slope**2,
         residual_dof=dofs.min(),
         advice={"curvature": curve},
-        profiles=stated,
+        choices=choices,
     )
 
 
@@ -183,37 +186,13 @@ def _fit(c: Array, signal: Array, weights: Array, intercept: bool, degree: int) 
     return line
 
 
-def _counting_noise(standards: Standards) -> Profile | None:
-    """The noise of one signal of whole counts, if it scatters just as counts do.
-
-    Its variance then equals the signal. So the intercept gives a blank's noise, which otherwise
-    only replicate blanks could show.
-    """
-    counts, c = standards.X[:, 0], standards.Y[:, 0]
-    free = standards.variance == "auto" and standards.noise is None and standards.weights is None
-    single = standards.X.shape[1] == standards.Y.shape[1] == 1 and len(c) >= 6 and c.min() >= 0
-    if not (free and single and np.array_equal(counts, np.abs(counts).round())):
-        return None
-    expected = counts + 1  # one more count keeps the false positives of a low background in check
-    for _ in range(4):
-        line = solver.fit_line(c, counts, 1 / expected, standards.intercept)
-        floor = max(line.intercept, 0) + 1
-        expected = floor + max(line.slope, 0) * c
-    if not 0.005 < special.chdtr(line.dof, line.rss) < 0.995 or expected.max() < 4 * expected.min():
-        return None
-    levels = np.array([0, 1e6 * c.max()])
-    return Profile.of_own(levels, 1 + line.slope * levels / floor)
-
-
-def _stated_weights(standards: Standards) -> tuple[Array, list[Profile | None]]:
-    """The weights relative to a blank's, a column per analyte, and what they say of the noise."""
-    if standards.weights is None:
-        return np.ones(standards.Y.shape), [None] * standards.Y.shape[1]
-    columns, profiles = [], []
-    for c in standards.Y.T:
-        columns.append(standards.weights * np.interp(0, *level_variances(c, standards.weights)))
-        profiles.append(Profile.through(*level_variances(c, columns[-1])))
-    return np.transpose(columns), profiles
+def _blank_noise(choice: Choice | None, weights: Array, groups: Array | None) -> Estimate:
+    """The variance about the line of a standard with a weight of 1."""
+    if choice is None:
+        return NO_ESTIMATE
+    if np.ptp(weights) > 1e-9 and not choice.sample.stated:
+        return pooled_variance(choice.sample.errors, groups, 1 / weights)
+    return choice.sample.pooled
 
 
 def _first_component(

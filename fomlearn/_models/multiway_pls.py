@@ -22,7 +22,7 @@ from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, assemble, 
 from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
-from fomlearn._uncertainty.cross_validation import effective_variance
+from fomlearn._uncertainty.pooled_variance import pooled_variance
 from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
@@ -172,16 +172,29 @@ def fit_multiway_pls(
     for i, regression in enumerate(regressions if validated else ()):
         weights = standards.weights_of(i)
         own = regression.held_out(*held_out[i], test).weighted(weights)
-        own = replace(own, noise_factor=cost[own.rows, i], residual_std=spread[own.rows])
-        hat = regression.read(amounts @ basis_scores[i])[1]
+        own = replace(
+            own,
+            noise_factor=cost[own.rows, i],
+            residual_std=spread[own.rows],
+            design=_design(centred @ regression.rotations, centre),
+        )
+        scores = amounts @ basis_scores[i]
+        hat = regression.read(scores)[1]
         spent = min(counts[i], amounts.shape[1]) + centre
         resolved[i] = PredictionErrors(
-            fitted[:, i], hat, spent, np.arange(n), False, cost[:, i], spread
+            fitted[:, i],
+            hat,
+            spent,
+            np.arange(n),
+            False,
+            cost[:, i],
+            spread,
+            _design(scores, centre),
         ).weighted(weights)
         # Noise in the standards shrinks the plain regression towards the mean. The fit to the
         # basis is corrected for that, so clean samples take it too where the bias would matter.
-        variances = [effective_variance(each, groups)[0] for each in (resolved[i], own)]
-        bias = latent.blank_bias(regression, own, Y[:, i], groups)[0]
+        variances = [pooled_variance(each, groups)[0] for each in (resolved[i], own)]
+        bias = latent.blank_bias(regression, own, Y[:, i], variances[1])
         plain[i] |= not (
             on_basis[i] or (bias > _TOLERABLE_BIAS and variances[0] < 2 * variances[1])
         )
@@ -225,6 +238,10 @@ def _warn_of_shifts(X: Array) -> None:
             f"taken for an interferent. Use {better}, with that mode first.",
             ModelWarning,
         )
+
+
+def _design(scores: Array, centre: bool) -> Array:
+    return np.column_stack([scores, np.ones((len(scores), int(centre)))])
 
 
 def _mend_underfits(

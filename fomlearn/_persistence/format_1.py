@@ -21,9 +21,9 @@ from fomlearn._models.multiway_pls import MultiwayPLSModel
 from fomlearn._models.parafac import PARAFACModel
 from fomlearn._persistence.format_1_runs.model import Format1RunModel, from_format_1
 from fomlearn._solvers.line import Line
-from fomlearn._uncertainty.cross_validation import Scatter
 from fomlearn._uncertainty.error_model import ErrorModel
-from fomlearn._uncertainty.growth import Profile
+from fomlearn._uncertainty.pooled_variance import Scatter
+from fomlearn._uncertainty.variance_function import VarianceFunction
 
 _FORMAT_1_FIELDS = re.compile(
     "_(axis|centre|errors|flat_y|has_background|inverse_gram|lines|measured|models|residual_floor"
@@ -47,7 +47,7 @@ def _from_format_1(old: State) -> State:
         blanks = clean_blanks(model, errors.blank_leverage)
     if isinstance(model, MultiwayPLSModel):
         resolved = Scatter(*np.transpose([each.resolved[:2] for each in old["_models"]]))
-    growth = model.profiles if isinstance(model, LineModel) else ()
+    growth = model.functions if isinstance(model, LineModel) else ()
     noise = errors.residual_variance, errors.residual_dof, errors.inflation
     return {
         "_model": model,
@@ -91,19 +91,19 @@ def _bounds(old: State) -> Array:
     return np.array([lowest - reach / 2, mean + 1.5 * reach])
 
 
-def _profile(line: State) -> Profile | None:
+def _profile(line: State) -> VarianceFunction | None:
     """The noise of a line of format 1, which had stated weights or a variance of 1 + g c^2."""
     if line["table"] is not None:
         levels, variances = line["table"]
         ends = np.append(levels, 2 * abs(levels[-1])), np.append(variances, variances[-1])
-        return Profile.of_own(*ends, sets_loq=False)
+        return VarianceFunction.of_own(*ends, sets_loq=False)
     if not line["growth"]:
         return None
     levels = np.append(0, np.geomspace(1e-3, 1e7, 6000)) / np.sqrt(line["growth"])
     own = 1 + line["growth"] * levels**2
     shares = np.column_stack([1 / own, 1 - 1 / own])
     dof = np.clip(1 / np.vecdot(shares @ line["information"], shares), 1 / line["dof"], 1)
-    return Profile.of_own(levels, own, dof, sets_loq=False)
+    return VarianceFunction.of_own(levels, own, dof, sets_loq=False)
 
 
 def _rebuilt(kind: Any, old: State, **renamed: str) -> Any:

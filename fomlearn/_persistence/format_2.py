@@ -1,4 +1,4 @@
-"""The upgrade of estimators that were stored in format 2, which kept their parts separately."""
+"""The upgrades from format 2, whose estimators kept their parts separately."""
 
 from fomlearn._calibration.record import Fitted, PipelineFlag
 from fomlearn._core.storage import State, upgrades
@@ -36,3 +36,14 @@ def _as_one_record(old: State) -> State:
         pipeline_flag=None if limits is None else PipelineFlag(*limits),
     )
     return state
+
+
+@upgrades("ErrorModel", version=2)
+@upgrades("LineModel", version=2)
+def _with_todays_names(old: State) -> State:
+    names = {
+        "profiles": "functions",
+        "reference_profiles": "reference_functions",
+        "response": "bias",
+    }
+    return {names.get(name, name): value for name, value in old.items()}

@@ -141,7 +141,9 @@ def _gains(
         return fit_line(c, scores, given / variance, intercept)
 
     # An error that grows with concentration is the same for both, and must not hide a gain.
-    weights = np.asarray(weighted_lines(fit_sum, 1 / cost[1][:, None], standards)[1][0].weights)
+    weights = 1 / cost[1]
+    if standards.weights is None:
+        weights = weighted_lines(fit_sum, weights[:, None], standards).errors[0].weights
     variance = cost + (1 / weights - cost[1])
     by_fit, by_sum = (scatter(each, variance[1]) for each in areas)
     if not (_can_show(np.mean(variance[0] / variance[1]), by_sum.dof) and by_fit.rss < by_sum.rss):

@@ -1,6 +1,6 @@
 """The bias of a model that shrinks or bends its predictions, from its held-out errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +10,8 @@ from fomlearn._core.records import PredictionErrors
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Line, fit_line
-from fomlearn._uncertainty.cross_validation import effective_size
-from fomlearn._uncertainty.days import Days
 from fomlearn._uncertainty.distributions import noncentrality, t_quantile
-from fomlearn._uncertainty.growth import Profile
+from fomlearn._uncertainty.repeated_readings import effective_size
 
 # The fewest standards from which the limits are taken, if there are as many.
 _FEWEST_NEAR_ZERO = 10
@@ -22,7 +20,7 @@ _RUNGS = np.array([0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7])
 
 
 @record("Response")
-class Response:
+class Bias:
     """Per analyte, the line of held-out predictions against the truth: overall, and near zero."""
 
     offset: Array
@@ -33,51 +31,6 @@ class Response:
     blank_scale: Array
     blank_dof: Array
 
-    @classmethod
-    def of(
-        cls,
-        errors: Sequence[PredictionErrors],
-        Y: Array,
-        groups: Array | None,
-        blank_std: Array,
-        profiles: Sequence[Profile | None],
-        days: Sequence[Days | None],
-    ) -> "Response":
-        """``blank_std`` is what the whole range implies for a blank on the analyte's own line."""
-        columns = []
-        for found, y, usual, profile, by_day in zip(errors, Y.T, blank_std, profiles, days):
-            c, line = y[found.rows], overall_line(found, y)
-            if profile is not None and not _is_curved(found.ladder):
-                # The profile already describes the scatter of a blank.
-                columns.append((*_shrinkage(found, y, profile) * 2, 1.0, np.inf))
-                continue
-            if by_day is not None and not _is_curved(found.ladder):
-                # The days' own lines say more about a blank than the lowest standards do.
-                columns.append((*(line.intercept, 1 + line.slope) * 2, 1.0, np.inf))
-                continue
-            own = found.errors / np.sqrt(1 + found.leverage)
-            rows, repeats = (
-                _near_zero(c, c + own, found.rows),
-                len(c) / len(set(found.rows)),
-            )
-            near = _line(c[rows], own[rows])
-            ladder = found.ladder if _is_curved(found.ladder) else None
-            if ladder is not None:  # the lowest standards are the least changed by emptying
-                own, rows = ladder[:, 0], _lowest(c, _FEWEST_NEAR_ZERO * repeats / len(c))
-                near = _line(c[rows], own[rows])
-            residuals = (own - near.intercept - near.slope * c)[rows]
-            tested, first = np.unique(found.rows[rows], return_index=True)
-            size = effective_size(residuals[first], None if groups is None else groups[tested])
-            dof = max(size - 2, 1)
-            std = np.sqrt(np.mean(residuals**2) * size / dof * (1 + repeats * near.leverage(0.0)))
-            slope = 1 + near.slope
-            if ladder is not None:
-                rise = ladder[rows] - (near.intercept + near.slope * c[rows, None])
-                slope = _effective_slope(rise, np.abs(y).max() * _RUNGS, std, dof)
-            scale = std / usual if usual > 0 else 1.0
-            columns.append((line.intercept, 1 + line.slope, near.intercept, slope, scale, dof))
-        return cls(*np.transpose(columns))
-
     def widened(self, std: Array, prediction: Array) -> Array:
         """The std whose 95% interval about a biased prediction holds the truth 95% of the time."""
         truth = (prediction - self.offset) / np.where(self.slope > 0, self.slope, 1)
@@ -87,24 +40,68 @@ class Response:
         return np.where(ratio < 5, exact, bias + one_sided * std) / special.ndtri(0.975)
 
 
-def overall_line(found: PredictionErrors, y: Array) -> Line:
+def trend(found: PredictionErrors, y: Array) -> Line:
     """The line of the errors against the concentration, freed of the effect of holding out."""
-    own = found.errors / np.sqrt(1 + found.leverage)
-    return _line(y[found.rows], own, found.weights)
+    return _line(y[found.rows], found.errors / np.sqrt(1 + found.leverage), found.weights)
 
 
-def _shrinkage(found: PredictionErrors, y: Array, profile: Profile) -> tuple[float, float]:
-    """The offset and slope of the predictions where the noise grows, if they clearly shrink.
+def less_trend(found: PredictionErrors, y: Array, line: Line) -> PredictionErrors:
+    systematic = line.value(y[found.rows]) * np.sqrt(1 + found.leverage)
+    return replace(found, errors=found.errors - systematic)
 
-    The model's own weighting shows whether they do. The errors of the high standards tilt that
-    line too much to read a blank off it, so the figures come from a line weighted by the noise.
+
+def of_analyte(
+    found: PredictionErrors,
+    y: Array,
+    groups: Array | None,
+    line: Line | None,
+    blank_std: float,
+    is_described: bool,
+) -> tuple[float, ...]:
+    """One analyte's value of each field of `Bias`.
+
+    ``line`` is the errors' trend, or None if the variance already holds it. ``blank_std`` is what
+    the variance model gives for a blank, and ``is_described`` says that it can be relied on there.
     """
-    line = overall_line(found, y)
-    dof = max(line.dof, 1)
-    if line.slope > -t_quantile(0.9, dof) * np.sqrt(line.rss / dof / line.spread):
-        return 0.0, 1.0
-    line = overall_line(replace(found, weights=1 / profile.at(y[found.rows])[0]), y)
-    return line.intercept, 1 + line.slope
+    overall = (0.0, 1.0) if line is None else (line.intercept, 1 + line.slope)
+    rungs = found.ladder if _is_curved(found.ladder) else None
+    if is_described and rungs is None:
+        return (*overall, *overall, 1.0, np.inf)
+    c = y[found.rows]
+    repeats = len(c) / len(set(found.rows))
+    if rungs is None:
+        own = found.errors / np.sqrt(1 + found.leverage)
+        rows = _near_zero(c, c + own, found.rows)
+    else:  # the lowest standards are the least changed by emptying
+        own = rungs[:, 0]
+        rows = _lowest(c, _FEWEST_NEAR_ZERO * repeats / len(c))
+    near = _line(c[rows], own[rows])
+    residuals = (own - near.value(c))[rows]
+    tested, first = np.unique(found.rows[rows], return_index=True)
+    size = effective_size(residuals[first], None if groups is None else groups[tested])
+    dof = max(size - 2, 1)
+    std = np.sqrt(np.mean(residuals**2) * size / dof * (1 + repeats * near.leverage(0.0)))
+    slope = 1 + near.slope
+    if rungs is not None:
+        rise = rungs[rows] - near.value(c[rows, None])
+        slope = _effective_slope(rise, np.abs(y).max() * _RUNGS, std, dof)
+    return (*overall, near.intercept, slope, std / blank_std if blank_std > 0 else 1.0, dof)
+
+
+def blank_bias(
+    found: PredictionErrors, y: Array, mean: float, std: float, weights: Array | None = None
+) -> tuple[float, float]:
+    """The bias of a blank in units of its ``std``, and the share of the errors that is random.
+
+    It comes from the slope of the errors about the standards' ``mean`` concentration.
+    """
+    root = 1.0 if weights is None else np.sqrt(weights[found.rows])
+    errors = root * found.scaled
+    spread = root * (y[found.rows] - mean)
+    slope = (spread @ errors) / (spread @ spread)
+    random = errors - slope * spread
+    share = np.sqrt((random @ random + 1e-300) / (errors @ errors + 1e-300))
+    return float(-mean * slope / std if std > 1e-9 * np.abs(y).max() else 0.0), float(share)
 
 
 def ladder(

@@ -1,9 +1,9 @@
-"""The variance of a prediction, from the errors that a model makes in the standards."""
+"""The held-out errors of a model that brings none of its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,6 @@ from scipy import special
 from fomlearn._core.folds import make_folds
 from fomlearn._core.parallel import run
 from fomlearn._core.records import Linearization, PredictionErrors, Standards, joined
-from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, warn
 from fomlearn.exceptions import NoiseWarning
@@ -21,24 +20,8 @@ from fomlearn.exceptions import NoiseWarning
 _DEAL_LEVEL, _WARN_LEVEL = 0.2, 0.005
 
 
-@record("Scatter")
-class Scatter:
-    """Per analyte, one sample's own error variance and its dof. Zero dof means no estimate."""
-
-    variance: Array
-    dof: Array
-
-    @classmethod
-    def of(cls, errors: Sequence[PredictionErrors | None], groups: Array | None) -> Self:
-        return cls(*np.transpose([effective_variance(each, groups) for each in errors]))
-
-    @property
-    def exists(self) -> bool:
-        return bool(np.all(self.dof > 0))
-
-
 #: Fits the standards in the first rows, and predicts those in the second. It also gives what
-#: `response.ladder` finds for them, or None.
+#: `bias.ladder` finds for them, or None.
 PredictFold = Callable[[Array, Array], tuple[Linearization, Array | None]]
 
 
@@ -103,45 +86,3 @@ def _quiet_fold(predict_fold: PredictFold, *rows: Array) -> tuple[Linearization,
     with quietly():
         found, ladder = predict_fold(*rows)
     return replace(found, gradient=np.zeros((1, found.prediction.shape[1], 0))), ladder
-
-
-def effective_variance(found: PredictionErrors | None, groups: Array | None) -> tuple[float, float]:
-    """Boque's effective variance from held-out errors, or the usual one from residuals; and dof."""
-    if found is None:
-        return np.nan, 0.0
-    scaled = found.scaled / np.sqrt(1 + found.leverage) if found.held_out else found.scaled
-    tested, first = np.unique(found.rows, return_index=True)
-    size = effective_size(scaled[first], None if groups is None else groups[tested])
-    dof = max(size - found.n_parameters, 1.0)
-    return float(np.mean(scaled**2) * (1 if found.held_out else size / dof)), dof
-
-
-def effective_size(errors: Array, groups: Array | None) -> float:
-    """How many independent errors these are worth for estimating a variance.
-
-    Replicates count in full where their errors are independent, and once where they are shared.
-    """
-    if groups is None or not errors.any():
-        return float(errors.size)
-    sizes = np.bincount(groups)
-    pairs = float(sizes @ (sizes - 1))
-    if not pairs:
-        return float(errors.size)
-    shared = (np.sum(np.bincount(groups, errors) ** 2) - errors @ errors) / pairs
-    correlation = np.clip(shared / np.mean(errors**2), 0, 1)
-    return float(errors.size / (1 + correlation**2 * pairs / errors.size))
-
-
-def blank_bias(
-    found: PredictionErrors, y: Array, mean: float, leverage: float, groups: Array | None
-) -> tuple[float, float]:
-    """The bias of a blank in standard errors, and the share of the errors that is random.
-
-    It comes from the slope of the errors about the standards' ``mean`` concentration.
-    """
-    errors, spread = found.scaled, y[found.rows] - mean
-    slope = (spread @ errors) / (spread @ spread)
-    random = errors - slope * spread
-    share = np.sqrt((random @ random + 1e-300) / (errors @ errors + 1e-300))
-    std = np.sqrt(effective_variance(found, groups)[0] * (1 + leverage))
-    return (-mean * slope / std if std > 1e-9 * np.abs(y).max() else 0.0), share

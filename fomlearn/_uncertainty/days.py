@@ -13,8 +13,8 @@ from scipy import special
 from fomlearn._core.records import Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
-from fomlearn._uncertainty.cross_validation import effective_size
-from fomlearn._uncertainty.residuals import Evidence, basis_of
+from fomlearn._uncertainty.repeated_readings import effective_size, solutions
+from fomlearn._uncertainty.residuals import Residuals, basis_of
 
 # More groups than this have degrees of freedom to spare, and a slope that changes between them
 # shows as growing noise. A line for each would only be slow.
@@ -31,19 +31,21 @@ class Days:
     top: float
 
     @classmethod
-    def of(cls, evidence: Evidence, groups: Array, variance: Array) -> Self:
+    def of(cls, residuals: Residuals, groups: Array, variance: Array) -> Self:
         """``variance`` is that of each standard's noise."""
-        day = np.unique(groups[evidence.rows], return_inverse=True)[1]
-        top, n_days = float(np.abs(evidence.concentration).max()), day.max() + 1
-        design = np.power.outer(evidence.concentration / top, [0, 1])
-        weighted, gram = design / variance[:, None], np.zeros((n_days, 2, 2))
+        day = np.unique(groups[residuals.rows], return_inverse=True)[1]
+        n_days = day.max() + 1
+        design = np.power.outer(residuals.concentration / residuals.top, [0, 1])
+        weighted = design / variance[:, None]
+        gram = np.zeros((n_days, 2, 2))
         np.add.at(gram, day, weighted[:, :, None] * design[:, None])
-        sums = np.transpose([np.bincount(day, each * _errors(evidence)) for each in weighted.T])
+        sums = np.transpose([np.bincount(day, each * _errors(residuals)) for each in weighted.T])
         # A day with a single level then says next to nothing about any other level.
         covariance = np.linalg.inv(gram + 1e-10 * np.eye(2) / variance.max())
         # A day that is held out differs more from the others than from the mean of all.
-        shrink = 1 - evidence.held_out / n_days
-        return cls(shrink * np.vecdot(covariance, sums[:, None]), covariance, top)
+        shrink = 1 - residuals.held_out / n_days
+        lines = shrink * np.vecdot(covariance, sums[:, None])
+        return cls(lines=lines, covariance=covariance, top=residuals.top)
 
     def at(self, c: Array) -> Array:
         """The variance that a new day adds, the mean square behind it, and that square's dof.
@@ -51,7 +53,8 @@ class Days:
         It is DerSimonian and Laird's estimate, which for like days is the analysis of variance.
         """
         point = np.power.outer(c / self.top, [0, 1])
-        means, noise = self.lines @ point.T, np.vecdot(point @ self.covariance, point)
+        means = self.lines @ point.T
+        noise = np.vecdot(point @ self.covariance, point)
         between = np.zeros(len(c))
         for _ in range(2):  # the second pass weights the days by their whole variance
             weights = 1 / np.maximum(noise + between, 1e-300)
@@ -66,46 +69,42 @@ class Days:
         return np.array([factor * between, factor * (between + usual), np.maximum(count - 1, 1)])
 
 
-def _errors(evidence: Evidence) -> Array:
-    return evidence.residual / (1 - evidence.leverage if evidence.held_out else 1)
+def _errors(residuals: Residuals) -> Array:
+    return residuals.values / (1 - residuals.leverage * residuals.held_out)
 
 
-def solutions(standards: Standards) -> Array | None:
-    """A number for each composition within each group. These are readings of one solution."""
-    if standards.groups is None:
-        return None
-    keys = np.column_stack([standards.groups, standards.Y])
-    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-
-
-def pooled(evidence: Evidence, standards: Standards) -> Evidence:
+def across_days(residuals: Residuals) -> Residuals:
     """The errors in full, as residuals of one line or curve for all days."""
-    base = evidence.as_line(standards.intercept) if evidence.held_out else evidence
-    return replace(base, residual=_errors(evidence), held_out=False)
+    design = residuals.design
+    if residuals.held_out:
+        design = basis_of(residuals.terms(residuals.concentration))
+    return replace(
+        residuals, values=_errors(residuals), design=design, held_out=False, is_exact=True
+    )
 
 
-def within_days(evidence: Evidence, standards: Standards) -> Evidence | None:
+def within_days(residuals: Residuals, standards: Standards) -> Residuals | None:
     """The errors about each day's own line, or None if the groups are no days or leave none."""
     if standards.groups is None or standards.groups.max() >= _MOST_DAYS:
         return None
-    cells = solutions(standards)
-    assert cells is not None
-    day, cells = standards.groups[evidence.rows], cells[evidence.rows]
-    labels, c = np.unique(day), evidence.concentration
+    day, c = standards.groups[residuals.rows], residuals.concentration
+    labels = np.unique(day)
     if sum(np.ptp(c[day == each]) > 0 for each in labels) < 2:
         return None
-    base, members = pooled(evidence, standards), (day[:, None] == labels).astype(float)
+    together = across_days(residuals)
+    members = (day[:, None] == labels).astype(float)
     contrasts = members[:, 1:] - members[:, :1]
-    design = basis_of(np.column_stack([base.design, contrasts, contrasts * c[:, None]]))
-    found = replace(base, design=design)
-    scaled = found.whitened(found.cost)[0]
-    if found.spare < 2 or scaled @ scaled <= 1e-13 * (base.residual @ base.residual):
+    design = basis_of(np.column_stack([together.design, contrasts, contrasts * c[:, None]]))
+    apart = replace(together, design=design)
+    scaled = apart.whitened(1 / apart.weights)[0]
+    if apart.spare < 2 or scaled @ scaled <= 1e-13 * (apart.weights @ apart.values**2):
         return None
-    worth = max(effective_size(scaled, cells) - design.shape[1], 1) / found.spare
-    return replace(found, residual=scaled * np.sqrt(found.cost), worth=worth)
+    size = effective_size(scaled, np.asarray(solutions(standards))[residuals.rows])
+    dof = max(size - design.shape[1], 1)
+    return replace(apart, worth=dof / apart.spare, overlap=len(c) / (dof + design.shape[1]))
 
 
-def differ(together: Evidence, apart: Evidence, variance: Array) -> float:
+def differ(together: Residuals, apart: Residuals, variance: Array) -> float:
     """The p-value of the hypothesis that one line serves all days."""
     whole, rest = (np.sum(each.whitened(variance)[0] ** 2) for each in (together, apart))
     extra = together.spare - apart.spare

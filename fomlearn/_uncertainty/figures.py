@@ -8,8 +8,10 @@ from fomlearn._core.records import Linearization
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.curves import steepnesses
-from fomlearn._uncertainty.error_model import ErrorModel, Request
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.limits import limits
 from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL
+from fomlearn._uncertainty.request import Request
 
 #: Maps the gradient for some rows of the test set to the gradient with respect to raw signals.
 PullBack = Callable[[slice, Array], Array]
@@ -26,9 +28,9 @@ def figures(
     """Every figure, by name. ``raw`` is the gradient for the signal before a pipeline's steps."""
     budget = errors.budget(linear, request, raw)
     std, dof = budget.std(linear.leverage, linear.prediction)
-    if errors.response is not None:
-        std = errors.response.widened(std, linear.prediction)
-    critical, lod, loq = budget.limits(linear.blank_leverage)
+    if errors.bias is not None:
+        std = errors.bias.widened(std, linear.prediction)
+    critical, lod, loq = limits(budget, linear.blank_leverage)
     outlier, reason, limit = linear.outlier, linear.reason, linear.residual_limit
     # The general reason: a multiway model could not resolve the sample, and any other not fit it.
     general = "could not be resolved" if linear.gradient.ndim > 3 else UNKNOWN_SIGNAL

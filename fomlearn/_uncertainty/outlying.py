@@ -4,31 +4,33 @@ import numpy as np
 from scipy import special
 
 from fomlearn._core.typing import Array
-from fomlearn._uncertainty.residuals import Evidence
+from fomlearn._uncertainty.residuals import Residuals
 
 _MOST = 10
 
 
 def by_concentration(
-    evidence: Evidence, variance: Array, level: float, dof: Array | float = np.inf
+    residuals: Residuals, variance: Array, level: float, dof: Array | float = np.inf
 ) -> tuple[Array, float]:
-    """The positions of the suspects among the evidence, and the least p-value for the whole set.
+    """The positions of the suspects among the residuals, and the least p-value for the whole set.
 
     The worst standard is set aside and the test repeated, for up to a third of them. All up to the
     last significant one are suspects (Rosner's procedure), so they cannot hide each other.
     ``dof`` bounds the degrees of freedom at each standard, where the variances were estimated.
     """
-    residual, basis = evidence.whitened(variance)
+    residual, basis = residuals.whitened(variance)
     limit, bound = np.broadcast_to(dof, residual.shape), 1e-20 * (residual @ residual)
     order: list[int] = []
-    count, least, steps = 0, 1.0, min(max(evidence.spare // 3, 1), evidence.spare - 1, _MOST)
+    count, least = 0, 1.0
+    # The standards that are left must still show their own scatter.
+    steps = min(max(residuals.spare // 3, 1), residuals.spare - 2, _MOST)
     for step in range(steps):
         room = 1 - np.vecdot(basis, basis)
         gain = np.where(room > 1e-6, residual**2 / np.maximum(room, 1e-6), 0)
-        rest, free = residual @ residual - gain, evidence.spare - step - 1
+        rest, free = residual @ residual - gain, residuals.spare - step - 1
         if rest.min() <= bound:  # the others are free of noise, so they give no scale
             break
-        each_dof = np.minimum(max(free * evidence.worth, 1), limit)
+        each_dof = np.minimum(max(free * residuals.worth, 1), limit)
         worst = np.argsort(-gain)[:_MOST]
         pvalues = special.fdtrc(1, each_dof[worst], gain[worst] * free / rest[worst])
         order.append(int(worst[pvalues.argmin()]))
@@ -42,19 +44,19 @@ def by_concentration(
         residual, basis = residual - column * (column @ residual), np.column_stack([basis, column])
     found = np.array(order[:count], dtype=int)
     if count > 1:  # a good standard beside two bad ones can look worst until they are gone
-        found = found[np.abs(standardized(evidence, variance, found)[found]) > 3]
+        found = found[np.abs(standardized(residuals, variance, found)[found]) > 3]
     return found, float(least)
 
 
-def standardized(evidence: Evidence, variance: Array, suspects: Array) -> Array:
+def standardized(residuals: Residuals, variance: Array, suspects: Array) -> Array:
     """Each error over its standard deviation, in a fit without the suspects."""
     root, clean = np.sqrt(variance), np.ones(len(variance), dtype=bool)
     clean[suspects] = False
-    design, values = evidence.design / root[:, None], evidence.residual / root
+    design, values = residuals.design / root[:, None], residuals.values / root
     solver = np.linalg.pinv(design[clean])
     residual = values - design @ (solver @ values[clean])
     leverage = np.vecdot(design @ (solver @ solver.T), design)
-    scale = residual[clean] @ residual[clean] / max(evidence.spare - len(suspects), 1)
+    scale = residual[clean] @ residual[clean] / max(residuals.spare - len(suspects), 1)
     room = np.where(clean, 1 - leverage, 1 + leverage)
     return residual / np.sqrt(np.where(room > 1e-9, scale * room, np.nan) + 1e-300)
 

@@ -7,8 +7,9 @@ import numpy as np
 from fomlearn._core.records import Model
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.budget import Budget
-from fomlearn._uncertainty.error_model import ErrorModel, Request
+from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.figures import PullBack
+from fomlearn._uncertainty.request import Request
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class PrecisionProfile:
             rise = [a.leverage(b) - a.leverage(0.0) for a, b in zip(self.errors.lines, c.T)]
             parts.append(budget.std(np.maximum(blank + np.transpose(rise), 0), c))
         std, dof = map(np.concatenate, zip(*parts))
-        response = self.errors.response
-        return levels if response is None else response.offset + response.slope * levels, std, dof
+        bias = self.errors.bias
+        return levels if bias is None else bias.offset + bias.slope * levels, std, dof
 
 
 def profile_block(

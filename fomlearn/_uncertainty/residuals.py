@@ -1,4 +1,4 @@
-"""One analyte's errors in the form that the tests need: residuals of a linear regression."""
+"""One analyte's errors in the form that all tests need: residuals of a linear regression."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,15 +9,15 @@ from scipy import special
 from fomlearn._core.records import PredictionErrors, Standards
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve
-from fomlearn._uncertainty.cross_validation import effective_variance
 from fomlearn._uncertainty.curves import CurveErrors
 
-#: The cells of a design above which shortcuts pay.
-MANY = 2000
+# The cells of a design above which its Gram matrix is the faster way to a basis.
+_MANY_CELLS = 2000
+_PER_STANDARD = "rows", "concentration", "values", "leverage", "relative", "weights"
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Residuals:
     """A held-out error is a residual over one minus its leverage, so both kinds fit this form.
 
     Every array has an entry per standard that was tested.
@@ -25,40 +25,54 @@ class Evidence:
 
     rows: Array
     concentration: Array
-    residual: Array
+    values: Array
     leverage: Array
-    #: Columns that span what the model can absorb.
-    design: Array
-    #: Each error's variance at equal concentration, and its weight in the model's own fit.
-    cost: Array
+    #: Each reading's variance relative to a complete one's at the same concentration.
+    relative: Array
+    #: Each standard's weight in the model's own fit.
     weights: Array
+    #: Orthonormal columns that span what the model can absorb.
+    design: Array
     #: The degrees of freedom that each spare standard is worth: under 1 if errors are shared.
     worth: float
+    #: How many readings count as one in the fit, since they share their errors. It is 1 for
+    #: held-out errors, which already hold what the fit loses by that.
+    overlap: float
     held_out: bool
+    intercept: bool
     curve: Curve | None = None
+    #: Whether these are residuals of this very design, and it holds the given concentration.
+    is_exact: bool = False
 
     @classmethod
-    def of(cls, found: PredictionErrors, standards: Standards, analyte: int) -> Self:
+    def of(cls, found: PredictionErrors, standards: Standards, analyte: int, dof: float) -> Self:
+        """``dof`` is that of the pooled variance of these errors."""
         rows, where, counts = np.unique(found.rows, return_inverse=True, return_counts=True)
+
+        def per_standard(values: Array | float) -> Array:
+            return np.bincount(where, values * np.ones(len(where))) / counts
+
+        c = standards.Y[rows, analyte]
+        columns = _line(c, standards.intercept) if found.design is None else found.design[rows]
+        design = basis_of(columns)
         shrink = 1 + found.leverage if found.held_out else 1.0
         weights = 1 / np.asarray(found.noise_factor) if found.weights is None else found.weights
-        residual, leverage, cost, weights = (
-            np.bincount(where, values * np.ones(len(where))) / counts
-            for values in (
-                found.errors / shrink,
-                found.leverage / shrink,
-                found.noise_factor,
-                weights,
-            )
-        )
-        c = standards.Y[rows, analyte]
-        design = basis_of(
-            _line(c, standards.intercept) if found.design is None else found.design[rows]
-        )
-        spare = max(len(rows) - design.shape[1], 1)
-        worth = min(effective_variance(found, standards.groups)[1] / spare, 1.0)
         curve = found.curve if isinstance(found, CurveErrors) else None
-        return cls(rows, c, residual, leverage, design, cost, weights, worth, found.held_out, curve)
+        return cls(
+            rows=rows,
+            concentration=c,
+            values=per_standard(found.errors / shrink),
+            leverage=per_standard(found.leverage / shrink),
+            relative=per_standard(found.noise_factor),
+            weights=per_standard(weights),
+            design=design,
+            worth=min(dof / max(len(rows) - design.shape[1], 1), 1.0),
+            overlap=1.0 if found.held_out else max(len(rows) / (dof + found.n_parameters), 1.0),
+            held_out=found.held_out,
+            intercept=standards.intercept,
+            curve=curve,
+            is_exact=curve is not None or not (found.held_out or found.design is not None),
+        )
 
     @property
     def spare(self) -> int:
@@ -68,36 +82,58 @@ class Evidence:
     def dof(self) -> float:
         return self.spare * self.worth
 
+    @property
+    def divisor(self) -> float:
+        """What turns a sum of squared residuals into a variance."""
+        return max(len(self.rows) - self.design.shape[1] * self.overlap, 1.0)
+
+    @property
+    def top(self) -> float:
+        return float(np.abs(self.concentration).max())
+
     def take(self, kept: Array) -> Self:
         if np.array_equal(kept, np.arange(len(self.rows))):
             return self
-        names = ("rows", "concentration", "residual", "leverage", "cost", "weights")
-        parts = {name: getattr(self, name)[kept] for name in names}
+        parts = {name: getattr(self, name)[kept] for name in _PER_STANDARD}
         return replace(self, design=basis_of(self.design[kept]), **parts)
 
-    def as_line(self, intercept: bool) -> Self:
-        return replace(self, design=basis_of(_line(self.concentration, intercept)))
+    def terms(self, c: Array) -> Array:
+        """The columns of the calibration line or curve at these concentrations."""
+        return self.curve.design(c) if self.curve else _line(c / self.top, self.intercept)
 
-    def with_given_concentration(self) -> Self:
-        """The design with the given concentration in place of the one that the model fits.
+    def on_concentration(self) -> Self:
+        """The residuals of a regression on the given concentration and the model's other terms.
 
-        Scores hold the noise that the residuals are made of. A refit that trusts only the blanks
-        could therefore predict zero for every standard, and find the blanks free of noise.
+        A model's scores hold the noise that its residuals are made of. A refit on them that trusted
+        only the blanks could predict zero for every standard, and find the blanks free of noise. So
+        for fitting variances, the given concentration replaces the one that the model fits. Each
+        residual is scaled to the variance that it would have in that regression.
         """
-        c, design = self.concentration, self.design
-        if np.linalg.norm(c - design @ (design.T @ c)) <= 1e-9 * np.linalg.norm(c):
+        if self.is_exact:
             return self
-        constant = np.sum(design.sum(axis=0) ** 2) > (1 - 1e-9) * len(c)
-        fitted = design.T @ (c - constant * c.mean())
-        others = design @ np.linalg.svd(fitted[None])[2][1:].T
-        return replace(self, design=basis_of(np.column_stack([c, others])))
+        c, design = self.concentration, self.design
+        if np.linalg.norm(c - design @ (design.T @ c)) > 1e-9 * np.linalg.norm(c):
+            fitted = design.T @ (c - self.intercept * c.mean())
+            others = design @ np.linalg.svd(fitted[None])[2][1:].T
+            design = basis_of(np.column_stack([c, others]))
+        weighted = (
+            basis_of(design * np.sqrt(self.weights)[:, None]) if np.ptp(self.weights) else design
+        )
+        leverage = np.vecdot(weighted, weighted)
+        ratio = np.maximum(1 - leverage, 1e-9) / np.maximum(1 - self.leverage, 1e-9)
+        return replace(self, values=self.values * np.sqrt(ratio), design=design, is_exact=True)
 
     def whitened(self, variance: Array) -> tuple[Array, Array]:
         """Residuals of equal variance, and orthonormal columns for what they are free of."""
         root = np.sqrt(variance)
         basis = basis_of(self.design / root[:, None]) if np.ptp(root) else self.design
-        values = self.residual / root
+        values = self.values / root
         return values - basis @ (basis.T @ values), basis
+
+    def mean_square(self, variance: Array) -> float:
+        """The variance that ``variance`` is relative to."""
+        values = self.whitened(variance)[0]
+        return float(values @ values / self.divisor)
 
     def added_term(
         self, column: Array, variance: Array, groups: Array | None
@@ -108,7 +144,7 @@ class Evidence:
         """
         weights = 1 / variance
         total: Array = weights
-        means = np.vstack([self.residual, column, self.design.T]) * weights
+        means = np.vstack([self.values, column, self.design.T]) * weights
         if groups is not None:
             members = np.unique(groups[self.rows], return_inverse=True)[1]
             total = np.bincount(members, weights)
@@ -137,9 +173,9 @@ def _line(c: Array, intercept: bool) -> Array:
 
 def basis_of(columns: Array) -> Array:
     """Orthonormal columns that span these."""
-    if columns.size > MANY:  # the Gram matrix is faster, and exact enough for distinct columns
+    if columns.size > _MANY_CELLS:
         values, axes = np.linalg.eigh(columns.T @ columns)
-        if values[0] > 1e-5 * values[-1]:
+        if values[0] > 1e-5 * values[-1]:  # the columns are distinct enough for this to be exact
             return columns @ (axes / np.sqrt(values))
     size = np.linalg.norm(columns, axis=0)
     vectors, values, _ = np.linalg.svd(columns / np.where(size > 0, size, 1), full_matrices=False)

@@ -1,29 +1,30 @@
-"""What explains an analyte's large errors: a bad standard, growing noise, or a curve.
+"""The choice of each analyte's variance function: constant, stated or growing, and by day or not.
 
-Each can pass for the others, so they are weighed against each other here, once.
+A bad standard, growing noise, a curve and days that differ can each pass for the others. So they
+are weighed against each other here, once per fit. Nothing that follows changes the choice.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 from scipy import special
 
-from fomlearn._core.records import PredictionErrors, Standards
+from fomlearn._core.records import Calibration, PredictionErrors, Standards
 from fomlearn._core.typing import Array
-from fomlearn._solvers.line import fit_line
-from fomlearn._uncertainty import days, outlying
-from fomlearn._uncertainty.days import Days
-from fomlearn._uncertainty.growth import Growth, may_grow
-from fomlearn._uncertainty.residuals import Evidence
+from fomlearn._solvers.line import Line
+from fomlearn._uncertainty import bias, days, outlying
+from fomlearn._uncertainty.pooled_variance import Estimate, pooled_variance
+from fomlearn._uncertainty.residuals import Residuals
+from fomlearn._uncertainty.stated_variance import has_floor
+from fomlearn._uncertainty.variance_function import VarianceFunction
+from fomlearn._uncertainty.variance_shapes import Borrowed, Posterior, Shapes, shape_variances
 
 #: The share of clean calibrations in which some standard is called a suspect.
 SUSPECT_LEVEL = 0.01
-#: The fewest degrees of freedom with which growth can be seen.
-FEWEST_DOF = 2.0
-#: A standard deviation that rises less than this over the range is pooled. Intervals then still
-#: cover about 88% at the top, and the ordinary line keeps its published values.
-LEAST_RISE = 3.0
+#: The fewest distinct readings, and the fewest degrees of freedom, with which growth can be seen.
+FEWEST_READINGS, FEWEST_DOF = 6, 2.0
 # An analyte with zeros and no more standards than this borrows the others' proportional error.
 _FEW_HOLDERS = 5
 # Days are told apart at this level. That warns of nothing, and missing a difference does more harm.
@@ -32,28 +33,116 @@ _NONE = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True)
-class Diagnosis:
-    evidence: Evidence
-    #: The fitted shapes, if the errors could be tested for growth, and that test's p-value.
-    growth: Growth | None
-    growth_pvalue: float
-    #: Whether the figures are to follow that growth, and what other analytes say about it.
-    grows: bool
-    borrowed: tuple[float, float]
-    #: Each standard's relative variance, as far as the errors show it.
+class Sample:
+    """One analyte's errors, before anything is decided."""
+
+    analyte: int
+    #: The errors as the model gave them, and the same less their trend, if the model may have one.
+    given: PredictionErrors
+    errors: PredictionErrors
+    trend: Line | None
+    #: The variance function that the user stated, and each standard's variance by it.
+    stated: VarianceFunction | None
+    stated_variance: Array
+    #: A blank's own variance, if the variance is as stated or else constant.
+    pooled: Estimate
+    residuals: Residuals
+    has_noise: bool
+
+    @classmethod
+    def of(
+        cls, given: PredictionErrors, standards: Standards, analyte: int, may_be_biased: bool
+    ) -> Self:
+        c = standards.Y[:, analyte]
+        trend = bias.trend(given, c) if may_be_biased else None
+        errors = given if trend is None else bias.less_trend(given, c, trend)
+        stated, variance = None, np.ones(len(c))
+        # Nothing says how well a wrapped model uses weights, so its errors speak for themselves.
+        if standards.stated_variance and given.weights is not None:
+            stated = standards.stated_variance[analyte]
+            variance = 1 / np.asarray(standards.weights_of(analyte))
+        pooled = pooled_variance(errors, standards.groups, variance[errors.rows])
+        residuals = Residuals.of(errors, standards, analyte, pooled[1])
+        return cls(
+            analyte=analyte,
+            given=given,
+            errors=errors,
+            trend=trend,
+            stated=stated,
+            stated_variance=variance[residuals.rows],
+            pooled=pooled,
+            residuals=residuals,
+            has_noise=bool(np.mean(residuals.values**2) > 1e-13 * np.max(c**2)),
+        )
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What was decided about one analyte's variance, with the evidence."""
+
+    sample: Sample
+    #: The function that the figures follow.
+    function: Literal["constant", "stated", "growing"]
+    #: The residuals that the checks see, and each one's relative variance as far as they show it.
+    #: That variance may grow although the user's settings keep the function from it.
+    residuals: Residuals
     variance: Array
-    #: Positions in the evidence.
-    suspects: Array
-    suspect_pvalue: float
-    #: How the days differ, if they do. The evidence is then that within days.
-    days: Days | None = None
+    #: None if the standards are too few to show growth.
+    shapes: Shapes | None = None
+    borrowed: Borrowed = field(default_factory=Borrowed)
+    #: The largest standard deviation over a blank's, if growth was found.
+    rise: float = 1.0
+    by_day: bool = False
+    #: Positions in the residuals.
+    suspects: Array = field(default_factory=_NONE.copy)
+    #: The p-values of a constant variance, the stated one, one line for all days, and no suspect.
+    growth_pvalue: float = np.nan
+    stated_pvalue: float = np.nan
     days_pvalue: float = np.nan
+    suspect_pvalue: float = np.nan
 
     @property
-    def scale(self) -> float:
-        """The variance that ``variance`` is relative to."""
-        residual = self.evidence.whitened(self.variance)[0]
-        return float(residual @ residual / max(self.evidence.spare, 1))
+    def posterior(self) -> Posterior:
+        """The weights of the shapes behind the function, if that is not the stated one."""
+        assert self.shapes is not None
+        growing = self.function == "growing"
+        return self.shapes.growing(self.borrowed) if growing else self.shapes.constant()
+
+    @property
+    def kept(self) -> Array:
+        """The positions of the residuals that are no suspects."""
+        return np.delete(np.arange(len(self.variance)), self.suspects)
+
+
+def choose(
+    errors: Sequence[PredictionErrors | None], standards: Standards, may_be_biased: bool = False
+) -> list[Choice | None]:
+    """A choice per analyte, or None where the standards are too few to show an error."""
+    choices = [
+        _by_day_or_not(Sample.of(each, standards, i, may_be_biased), standards) if each else None
+        for i, each in enumerate(errors)
+    ]
+    return _with_borrowing(choices, standards)
+
+
+def with_choices(found: Calibration, standards: Standards) -> Calibration:
+    """The calibration with its choices. Those that it brings are kept if they fit its errors."""
+    pairs = zip(found.errors, found.choices)
+    if found.choices and all(
+        errors is None or (choice and choice.sample.given.errors is errors.errors)
+        for errors, choice in pairs
+    ):
+        kept = [errors and choice for errors, choice in zip(found.errors, found.choices)]
+        return replace(found, choices=kept)
+    return replace(found, choices=choose(found.errors, standards, found.may_be_biased))
+
+
+def after_refit(choice: Choice, errors: PredictionErrors, standards: Standards) -> Choice:
+    """The same decisions about growing noise, for the errors of a line that is weighted by it."""
+    sample = Sample.of(errors, standards, choice.sample.analyte, may_be_biased=False)
+    within = days.within_days(sample.residuals, standards) if choice.by_day else None
+    residuals = (within or sample.residuals).on_concentration()
+    return replace(choice, sample=sample, residuals=residuals, shapes=Shapes(_distinct(residuals)))
 
 
 def is_wide(c: Array) -> bool:
@@ -62,143 +151,162 @@ def is_wide(c: Array) -> bool:
     return bool(levels.size > 2 and np.median(levels) < 0.2 * levels[-1])
 
 
-def rise(variance: Array) -> float:
-    """The largest standard deviation over a blank's."""
-    return float(np.sqrt(variance.max()))
-
-
-def _growth_level(evidence: Evidence, weak: bool = False) -> float:
+def _growth_level(residuals: Residuals, expected: bool = False) -> float:
     """The level at which growth is taken as real.
 
     Missing it does more harm than assuming it, so the level is looser where the test is weak. It is
-    looser still for standards spread over decades, where missing it would multiply the LOD.
+    looser still where growth is ``expected``, and for standards spread over decades, where missing
+    it would multiply the LOD.
     """
-    dof = max(evidence.dof, FEWEST_DOF)
-    if weak or is_wide(evidence.concentration):
+    dof = max(residuals.dof, FEWEST_DOF)
+    if expected or is_wide(residuals.concentration):
         return min(1.5 / dof, 0.4)
     return float(np.clip(5 / dof**2, 0.015, 0.1))
 
 
-def diagnose(
-    errors: Sequence[PredictionErrors | None], standards: Standards
-) -> list[Diagnosis | None]:
-    """A diagnosis per analyte, or None where there are no errors beyond rounding."""
-    rounding, found = 1e-13 * np.max(standards.Y**2, axis=0), []
-    for i, each in enumerate(errors):
-        evidence = None if each is None else Evidence.of(each, standards, i)
-        noisy = evidence is not None and np.mean(evidence.residual**2) > rounding[i]
-        found.append(_by_day(evidence, standards) if evidence and noisy else None)
-    return [_with_borrowing(each, found, standards) if each else None for each in found]
+def _by_day_or_not(sample: Sample, standards: Standards) -> Choice:
+    """The choice within days if these differ, and otherwise that for all errors together."""
+    residuals = sample.residuals
+    if not sample.has_noise:
+        return _as_assumed(sample, residuals)
+    within = None if standards.noise else days.within_days(residuals, standards)
+    if within is None:
+        return _choose_function(sample, residuals, standards)
+    found = _choose_function(sample, within, standards)
+    together = days.across_days(residuals).take(found.kept)
+    pvalue = days.differ(together, within.take(found.kept), found.variance[found.kept])
+    if pvalue < _DAYS_LEVEL:
+        return replace(found, by_day=True, days_pvalue=pvalue)
+    return replace(_choose_function(sample, residuals, standards), days_pvalue=pvalue)
 
 
-def _by_day(evidence: Evidence, standards: Standards) -> Diagnosis:
-    """The diagnosis within days if these differ, and otherwise that of all errors together."""
-    within = None if standards.noise else days.within_days(evidence, standards)
-    if within is None or standards.groups is None:
-        return _diagnose(evidence, standards)
-    found = _diagnose(within, standards)
-    kept = np.setdiff1d(np.arange(len(found.variance)), found.suspects)
-    together = days.pooled(evidence, standards).take(kept)
-    pvalue = days.differ(together, within.take(kept), found.variance[kept])
-    if not pvalue < _DAYS_LEVEL:
-        return replace(_diagnose(evidence, standards), days_pvalue=pvalue)
-    between = Days.of(evidence, standards.groups, found.scale * found.variance)
-    return replace(found, days=between, days_pvalue=pvalue)
-
-
-def _diagnose(evidence: Evidence, standards: Standards) -> Diagnosis:
-    level, cost = SUSPECT_LEVEL / standards.Y.shape[1], evidence.cost
-    growth, pvalue = _test_growth(evidence, standards)
-    bad, bad_pvalue = outlying.by_concentration(evidence, cost, level)
-    needed = _growth_level(evidence)
-    if bad.size and bad_pvalue < pvalue < needed:  # does the growth rest on the suspects alone?
-        without = _test_growth(evidence.take(np.setdiff1d(np.arange(len(cost)), bad)), standards)[1]
-        untestable = np.isnan(without) and is_wide(evidence.concentration)
-        pvalue = pvalue if without < needed or untestable else np.fmax(without, needed)
-    forced = standards.variance == "growing" and growth is not None
-    found = Diagnosis(evidence, growth, pvalue, False, (0.0, 0.0), cost, bad, bad_pvalue)
-    if standards.weights is None and (pvalue < needed or forced):
-        found = _growing(found, standards)
-    if (
-        found.suspects.size
-        and found.evidence.curvature(found.variance, None)[0] < found.suspect_pvalue
-    ):
-        return replace(found, suspects=_NONE, suspect_pvalue=np.nan)
-    return found
-
-
-def _test_growth(evidence: Evidence, standards: Standards) -> tuple[Growth | None, float]:
-    # Identical readings, such as blanks that an integrator reports as 0, do not show the noise.
-    points = evidence.concentration + 1j * evidence.residual
-    distinct = np.sort(np.unique(points, return_index=True)[1])
-    evidence = evidence if len(distinct) == len(points) else evidence.take(distinct)
-    if standards.variance == "growing" and len(distinct) < 6:
-        raise ValueError(
-            f"variance='growing' needs at least 6 distinct readings; got {len(distinct)}."
-        )
-    if len(distinct) < 6 or evidence.dof < FEWEST_DOF or not np.ptp(evidence.concentration):
-        return None, np.nan
-    if standards.variance != "growing" and standards.weights is None and not may_grow(evidence):
-        return None, 0.5
-    growth = Growth.of(evidence)
-    # Two terms that cannot be negative give a mixture of chi-squares. They are so alike that the
-    # part with two degrees of freedom has an eighth of the weight, as clean simulations show.
-    gain = growth.gain(evidence.cost)
-    return growth, float(special.chdtrc(1, gain) / 2 + special.chdtrc(2, gain) / 8)
-
-
-def _growing(found: Diagnosis, standards: Standards) -> Diagnosis:
-    """The diagnosis once the errors are known to grow."""
-    assert found.growth is not None
-    evidence, c = found.evidence, found.evidence.concentration
-    relative = found.growth.variances(c, evidence.cost, found.borrowed)
-    line = fit_line(c, c, evidence.weights, standards.intercept)
-    _, dof, profile = found.growth.profile(line, found.borrowed)
-    if standards.variance != "growing" and rise(relative / evidence.cost) < LEAST_RISE:
-        return found
-    if evidence.held_out and standards.analyte_weights is None:
-        # The model ignores these variances, so its low standards inherit errors from the high ones.
-        rest = np.maximum(evidence.leverage - evidence.weights * line.leverage(c), 1e-12)
-        relative = relative + rest * np.average(relative, weights=rest)
-        evidence = evidence.as_line(standards.intercept)
-    level = SUSPECT_LEVEL / standards.Y.shape[1]
-    bad, pvalue = outlying.by_concentration(evidence, relative, level, dof * profile.at(c)[1])
-    free = standards.variance == "growing" or (standards.variance == "auto" and not standards.noise)
-    return replace(
-        found, evidence=evidence, grows=free, variance=relative, suspects=bad, suspect_pvalue=pvalue
+def _as_assumed(sample: Sample, residuals: Residuals) -> Choice:
+    return Choice(
+        sample=sample,
+        function="stated" if sample.stated else "constant",
+        residuals=residuals,
+        variance=residuals.relative * sample.stated_variance,
     )
 
 
-def _with_borrowing(
-    found: Diagnosis, every: list[Diagnosis | None], standards: Standards
-) -> Diagnosis:
+def _is_free(standards: Standards) -> bool:
+    """Whether the user's settings leave the variance function to the standards."""
+    return standards.variance == "growing" or (standards.variance == "auto" and not standards.noise)
+
+
+def _choose_function(sample: Sample, residuals: Residuals, standards: Standards) -> Choice:
+    line = residuals.on_concentration()
+    shapes = _shapes(line)
+    forced = standards.variance == "growing"
+    if forced and shapes is None and len(_distinct(line).rows) < FEWEST_READINGS:
+        raise ValueError(
+            f"variance='growing' needs at least {FEWEST_READINGS} distinct readings; got "
+            f"{len(_distinct(line).rows)}. Add standards, or use variance='auto'."
+        )
+    found = replace(_as_assumed(sample, residuals), shapes=shapes)
+    if sample.stated and shapes:
+        tested = np.isin(line.rows, shapes.residuals.rows)
+        pvalue = shapes.pvalue_of(found.variance[tested])
+        found = replace(found, stated_pvalue=pvalue)
+        believed = has_floor(sample.stated) and pvalue >= _growth_level(residuals)
+        if _is_free(standards) and (forced or not believed):
+            found = replace(found, function="constant", variance=residuals.relative)
+    found = _with_suspects(found, standards)
+    if shapes and found.function == "constant":
+        level = _growth_level(residuals, expected=bool(sample.stated and sample.stated.varies))
+        found = replace(found, growth_pvalue=_growth_pvalue(found, shapes, level))
+        if forced or found.growth_pvalue < level:
+            found = _growing(found, standards)
+    if found.suspects.size:  # a curve also sets the standards at its ends apart
+        bend = found.residuals.curvature(found.variance, None)[0]
+        if bend < found.suspect_pvalue:
+            return replace(found, suspects=_NONE, suspect_pvalue=np.nan)
+    return found
+
+
+def _distinct(residuals: Residuals) -> Residuals:
+    """Identical readings, such as blanks that an integrator reports as 0, do not show the noise."""
+    points = residuals.concentration + 1j * residuals.values
+    return residuals.take(np.sort(np.unique(points, return_index=True)[1]))
+
+
+def _shapes(residuals: Residuals) -> Shapes | None:
+    residuals = _distinct(residuals)
+    enough = len(residuals.rows) >= FEWEST_READINGS and residuals.dof >= FEWEST_DOF
+    return Shapes(residuals) if enough and np.ptp(residuals.concentration) else None
+
+
+def _with_suspects(found: Choice, standards: Standards, dof: Array | float = np.inf) -> Choice:
+    level = SUSPECT_LEVEL / standards.Y.shape[1]
+    suspects, pvalue = outlying.by_concentration(found.residuals, found.variance, level, dof)
+    return replace(found, suspects=suspects, suspect_pvalue=pvalue)
+
+
+def _growth_pvalue(found: Choice, shapes: Shapes, level: float) -> float:
+    """The p-value of a constant variance. Growth that rests on the suspects alone is none."""
+    pvalue = shapes.growth_pvalue
+    if not (found.suspects.size and found.suspect_pvalue < pvalue < level):
+        return pvalue
+    without = _shapes(found.residuals.on_concentration().take(found.kept))
+    if without is None:
+        return pvalue if is_wide(found.residuals.concentration) else level
+    return pvalue if without.growth_pvalue < level else without.growth_pvalue
+
+
+def _growing(found: Choice, standards: Standards) -> Choice:
+    """The choice once the errors are known to grow."""
+    assert found.shapes is not None
+    line = found.residuals.on_concentration()
+    posterior = found.shapes.growing(found.borrowed)
+    factors = shape_variances(line)
+    variance = posterior.typical(factors)
+    rise = float(np.sqrt(np.max(variance / factors[0])))
+    function = "growing" if _is_free(standards) else found.function
+    found = replace(found, function=function, residuals=line, variance=variance, rise=rise)
+    return _with_suspects(found, standards, dof=posterior.average(factors)[1])
+
+
+def _with_borrowing(choices: list[Choice | None], standards: Standards) -> list[Choice | None]:
     """Pure standards: another analyte's standard is a zero, and says nothing about the slope.
 
     An analyte with few standards of its own therefore shares the others' relative error.
     """
-    c = found.evidence.concentration
-    tested = [each for each in every if each and each.growth and _holders(each).size > 1]
-    others = [each for each in tested if each is not found]
-    if not (found.growth and others and c.min() == 0 and np.count_nonzero(c) <= _FEW_HOLDERS):
-        return found
-    if standards.weights is not None:
-        return found
+    tested = [each for each in choices if each and each.growth_pvalue >= 0]
+    needy = [each for each in tested if _has_few_holders(each.residuals.concentration)]
+    if not needy or len(tested) < 2:
+        return choices
+    lent = {each.sample.analyte: _relative_errors(each) for each in tested}
+    lenders = [each for each in tested if lent[each.sample.analyte].dof]
     # Fisher's rule combines the analytes' tests.
-    logs = np.log([max(each.growth_pvalue, 1e-300) for each in tested])
+    logs = np.log([max(each.growth_pvalue, 1e-300) for each in lenders])
     pvalue = float(special.chdtrc(2 * len(logs), -2 * logs.sum()))
-    # With the fewest degrees of freedom, no error of pure standards gives a small p-value.
-    weak = found.evidence.dof <= FEWEST_DOF and np.count_nonzero(c) <= len(c) / 2
-    if pvalue >= _growth_level(found.evidence, bool(weak)):
-        return found
-    ratios = [
-        (e.evidence.residual / np.maximum(e.evidence.concentration, 1e-300))[_holders(e)]
-        for e in others
-    ]
-    borrowed = sum(len(r) * float(r.var()) for r in ratios), sum(len(r) - 1.0 for r in ratios)
-    return _growing(replace(found, growth_pvalue=pvalue, borrowed=borrowed), standards)
+    choices = list(choices)
+    for found in needy:
+        others = [each for analyte, each in lent.items() if analyte != found.sample.analyte]
+        borrowed = Borrowed(
+            squares=sum(each.squares for each in others), dof=sum(each.dof for each in others)
+        )
+        # With the fewest degrees of freedom, no error of pure standards gives a small p-value.
+        c = found.residuals.concentration
+        weak = found.residuals.dof <= FEWEST_DOF and np.count_nonzero(c) <= len(c) / 2
+        if borrowed.dof and pvalue < _growth_level(found.residuals, bool(weak)):
+            found = replace(found, growth_pvalue=pvalue, borrowed=borrowed)
+            choices[found.sample.analyte] = _growing(found, standards)
+    return choices
 
 
-def _holders(found: Diagnosis) -> Array:
-    """The standards with enough analyte for their relative error to mean something."""
-    c = found.evidence.concentration
-    return np.flatnonzero(c > 0.05 * c.max())
+def _has_few_holders(c: Array) -> bool:
+    return bool(c.min() == 0 and np.count_nonzero(c) <= _FEW_HOLDERS)
+
+
+def _relative_errors(found: Choice) -> Borrowed:
+    """The scatter of the relative errors about the best line, where there is enough analyte."""
+    assert found.shapes is not None
+    residuals = found.shapes.residuals
+    holds = residuals.concentration > 0.05 * residuals.top
+    if holds.sum() < 2:
+        return Borrowed()
+    variance = found.shapes.growing(Borrowed()).typical(shape_variances(residuals))
+    errors = residuals.whitened(variance)[0] * np.sqrt(variance)
+    relative = errors[holds] / residuals.concentration[holds]
+    return Borrowed(squares=float(len(relative) * relative.var()), dof=len(relative) - 1.0)

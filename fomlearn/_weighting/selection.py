@@ -13,8 +13,9 @@ from fomlearn._core.records import Calibration, PredictionErrors, Standards, joi
 from fomlearn._core.signal_noise import NoiseEstimate, squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue
-from fomlearn._uncertainty.cross_validation import effective_size
 from fomlearn._uncertainty.outlier_limits import residual_limit
+from fomlearn._uncertainty.repeated_readings import effective_size
+from fomlearn._uncertainty.variance_choice import with_choices
 from fomlearn._weighting import channel_noise
 from fomlearn._weighting.model import in_raw_units
 from fomlearn._weighting.standards import growth_weights, proportional_weights
@@ -69,7 +70,7 @@ def fit_weighted(fit: Fit, standards: Standards, cv: Any, runs: bool) -> Calibra
             ):
                 continue
             trial = _Trial.of(fit, best.standards, whitening)
-            if not _Gain.of(trial, best).is_clear:
+            if not _is_clear_gain(trial, best):
                 continue
             if not is_learned:
                 trial = _with_stated_optimism(fit, trial)
@@ -79,8 +80,8 @@ def fit_weighted(fit: Fit, standards: Standards, cv: Any, runs: bool) -> Calibra
                 trial = _inflated(trial, whitening.optimism)
         except (ValueError, np.linalg.LinAlgError):  # the model cannot be fitted in this way
             continue
-        if (gain := _Gain.of(trial, best)).is_clear:
-            best = _inflated(trial, gain.luck)
+        if _is_clear_gain(trial, best):
+            best = trial
     reissue(best.notes)
     return replace(best.found, attributes={**best.found.attributes, **_describe(best, standards)})
 
@@ -108,13 +109,14 @@ def _with_standard_weights(fit: Fit, plain: _Trial) -> _Trial:
     standards = plain.standards
     if any(each is None or each.weights is not None for each in plain.found.errors):
         return plain
+    plain = replace(plain, found=with_choices(plain.found, standards))
     # In an unweighted fit the errors of the high standards spread to the low ones, which can hide
     # the growth. So it is judged in a fit that provisionally weights them.
     weights = growth_weights(plain.found, standards)
     weights = proportional_weights(standards) if weights is None else weights
     if weights is not None:
         provisional = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
-        weights = growth_weights(provisional.found, standards)
+        weights = growth_weights(with_choices(provisional.found, standards), standards)
     if weights is None:
         return plain
     trial = _Trial.of(fit, replace(standards, analyte_weights=weights), None)
@@ -142,55 +144,33 @@ def _errors(found: PredictionErrors | None, weights: Array, own: bool = False) -
     return np.sqrt(weights) * sums / np.where(counts, counts, np.nan)
 
 
-@dataclass(frozen=True)
-class _Gain:
-    """How much lower one trial's errors are than another's.
+def _is_clear_gain(trial: _Trial, best: _Trial) -> bool:
+    """Whether the trial's errors are lower over all analytes, and higher for none."""
+    scores = []
+    for new, old in zip(trial.found.errors, best.found.errors):
+        if new is None or old is None:
+            return False
+        scores.append(_gain(new, old, best.standards))
+    return bool(np.sum(scores) / np.sqrt(len(scores)) > _NEEDED and min(scores) > -_NEEDED)
 
-    This is Pitman and Morgan's test for paired variances: the sum of two errors correlates with
-    their difference only if one of them scatters more.
+
+def _gain(new: PredictionErrors, old: PredictionErrors, standards: Standards) -> float:
+    """The normal score of Pitman and Morgan's test that the new errors scatter less.
+
+    The sum of two errors correlates with their difference only if one of them scatters more.
     """
-
-    #: Per analyte, the test's normal score, and the log of the ratio of the variances.
-    scores: Array
-    sizes: Array
-
-    @classmethod
-    def of(cls, trial: _Trial, best: _Trial) -> Self:
-        found, groups = [], best.standards.groups
-        for new, old in zip(trial.found.errors, best.found.errors):
-            if new is None or old is None:
-                return cls(*np.zeros((2, 1)))
-            weights = np.ones(len(best.standards.Y))
-            weights[old.rows] = 1 if old.weights is None else old.weights
-            pair = np.array([_errors(each, weights, own=True) for each in (old, new)])
-            tested = ~np.isnan(pair).any(axis=0)
-            total, change = pair[:, tested].sum(axis=0), np.subtract(*pair[:, tested])
-            size = effective_size(total, None if groups is None else groups[tested])
-            r = total @ change / (np.linalg.norm(total) * np.linalg.norm(change) + 1e-300)
-            dof = max(size - 2, 1)
-            below = special.stdtr(dof, -r * np.sqrt(dof / max(1 - r**2, 1e-12)))
-            differs = change @ change > 1e-10 * (total @ total)  # by more than rounding
-            before, after = np.log(np.sum(pair[:, tested] ** 2, axis=1) + 1e-300)
-            found.append(
-                (-special.ndtri(np.clip(below, 1e-300, 1 - 1e-12)) * differs, before - after)
-            )
-        return cls(*np.transpose(found))
-
-    @property
-    def score(self) -> float:
-        return float(self.scores.sum() / np.sqrt(len(self.scores)))
-
-    @property
-    def is_clear(self) -> bool:
-        """Whether the errors are lower over all analytes, and higher for none."""
-        return bool(self.score > _NEEDED and self.scores.min() > -_NEEDED)
-
-    @property
-    def luck(self) -> float:
-        """How many times too small a variance is, given that it was chosen for being small."""
-        margin = self.score - _NEEDED
-        excess = np.exp(-(margin**2) / 2) / np.sqrt(2 * np.pi) / special.ndtr(margin)
-        return float(np.exp(excess / self.score * max(self.sizes.mean(), 0)))
+    weights, groups = np.ones(len(standards.Y)), standards.groups
+    weights[old.rows] = 1 if old.weights is None else old.weights
+    pair = np.array([_errors(each, weights, own=True) for each in (old, new)])
+    tested = ~np.isnan(pair).any(axis=0)
+    total = pair[:, tested].sum(axis=0)
+    change = np.subtract(*pair[:, tested])
+    if change @ change <= 1e-10 * (total @ total):  # they differ only by rounding
+        return 0.0
+    correlation = total @ change / (np.linalg.norm(total) * np.linalg.norm(change) + 1e-300)
+    dof = max(effective_size(total, None if groups is None else groups[tested]) - 2, 1)
+    below = special.stdtr(dof, -correlation * np.sqrt(dof / max(1 - correlation**2, 1e-12)))
+    return float(-special.ndtri(np.clip(below, 1e-300, 1 - 1e-12)))
 
 
 def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
@@ -270,7 +250,8 @@ def _describe(best: _Trial, standards: Standards) -> dict[str, Any]:
     kept = {
         "channels": whitening is not None,
         "correlated noise": whitening is not None and whitening.axes is not None,
-        "standards": standards.weights is None and np.any(np.ptp(np.log(weights), axis=0) > 1e-6),
+        "standards": not standards.stated_variance
+        and np.any(np.ptp(np.log(weights), axis=0) > 1e-6),
         "peak shape": np.any(best.found.attributes.get("fits_peak_shape_", False)),
     }
     scale = 1.0 if whitening is None else whitening.scale**2

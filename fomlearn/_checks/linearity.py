@@ -1,0 +1,100 @@
+"""Checks of the mean: whether the predictions follow the concentration along a straight line."""
+
+import numpy as np
+from scipy import special
+
+from fomlearn._checks.case import Case
+from fomlearn._checks.levels import MATERIAL_BIAS
+from fomlearn._checks.standards_table import Check
+from fomlearn._core.typing import Array
+from fomlearn._solvers.line import fit_line
+from fomlearn._uncertainty.bias import blank_bias
+from fomlearn._uncertainty.distributions import t_quantile
+from fomlearn._uncertainty.repeated_readings import solutions
+
+# Above this leverage, a standard that is ten standard errors off seems less than two off.
+_UNCHECKED_LEVERAGE = 1 - (2 / 10) ** 2
+
+
+def slope(case: Case) -> Check:
+    """The t test of the slope of the predictions against the concentration."""
+    if np.asarray(case.model.blind)[case.index]:
+        return case.failed("slope", case.slope_pvalue, warn=case.request.is_default)
+    return case.passed("slope", case.slope_pvalue)
+
+
+def shape(case: Case, groups: Array | None) -> list[Check]:
+    """Mandel's F test of a square term, and without an intercept the t test of a constant.
+
+    Either fault sets off both tests, so only the one with the smaller p-value fails. Errors
+    within one of the ``groups`` count as one.
+    """
+    bend, change = case.residuals.curvature(case.variance, groups)
+    # Weights fitted to the same errors make small p-values some four times as common.
+    level = case.level("curvature") / (4 if case.choice.function == "growing" else 1)
+    if case.standards.intercept:
+        return [_curvature(case, bend, change, bend < level)]
+    # An offset must stand out from the differences between days too.
+    whole = case.choice.sample.residuals.take(case.choice.kept) if case.choice.by_day else None
+    constant = np.ones(len(case.variance))
+    offset, shift = (whole or case.residuals).added_term(constant, case.variance, groups)
+    curved = bend < level and not offset < bend
+    checks = [_curvature(case, bend, change, curved)]
+    if offset < case.level("offset") and not curved:
+        material = np.max(np.abs(shift) / case.std) > MATERIAL_BIAS
+        return [case.failed("offset", offset, warn=material), *checks]
+    return checks if np.isnan(offset) else [case.passed("offset", offset), *checks]
+
+
+def _curvature(case: Case, pvalue: float, change: Array, curved: bool) -> Check:
+    levels = np.unique(case.c if case.standards.intercept else np.append(case.c, 0))
+    if np.isnan(pvalue) or len(levels) < 3:
+        return case.failed("curvature", how="untested", warn=False)
+    if not curved:
+        return case.passed("curvature", pvalue)
+    bias = float(np.max(np.abs(change) / case.std))
+    # A wrapped model's limits already follow its bend.
+    followed = case.choice.sample.given.ladder is not None and case.model.bias is not None
+    material = bias > (4 if followed else 2) * MATERIAL_BIAS
+    return case.failed("curvature", pvalue, warn=material, bias=bias)
+
+
+def shrinkage(case: Case) -> Check | None:
+    """Whether predictions that shrink towards the mean would double the false positives."""
+    sample, alpha = case.choice.sample, case.request.alpha
+    if not sample.errors.held_out or case.model.bias or case.choice.suspects.size:
+        return None
+    variance, dof = sample.pooled
+    # Among very few standards, holding one out itself looks like shrinkage. A fitted variance
+    # function holds the bias.
+    if dof <= 3 or case.choice.function == "growing":
+        return case.passed("shrinkage")
+    leverage = np.asarray(case.model.blanks.blank_leverage)[:, case.index].mean()
+    std = np.sqrt(variance * (1 + leverage))
+    weights = case.standards.weights_of(case.index) if sample.stated else None
+    mean = np.average(case.c, weights=weights) * case.standards.intercept
+    bias, share = blank_bias(sample.errors, case.c, mean, std, weights)
+    rate = special.stdtr(dof, (bias - t_quantile(1 - alpha, dof)) / share)
+    if rate <= 2 * alpha:
+        return case.passed("shrinkage")
+    # Standards far from zero have a check of their own.
+    near_zero = case.model.bounds[0, case.index] <= 0
+    return case.failed("shrinkage", warn=near_zero, rate=rate, alpha=alpha)
+
+
+def lone_standard(case: Case) -> Check | None:
+    """Whether the line passes through some standard wherever that lies."""
+    if np.count_nonzero(case.c) < 2 or len(case.c) < 3:
+        return None
+    choice, same = case.choice, solutions(case.standards)
+    residuals, c = choice.residuals, choice.residuals.concentration
+    if not np.ptp(c):
+        return case.passed("lone standard")
+    ignored = choice.function != "growing" and choice.rise > 1
+    weights = 1 / (residuals.relative if ignored else choice.variance)
+    leverage: Array = weights * fit_line(c, c, weights, case.standards.intercept).leverage(c)
+    if same is not None:
+        leverage = np.bincount(same[residuals.rows], leverage)[same[residuals.rows]]
+    if leverage.max() <= _UNCHECKED_LEVERAGE:
+        return case.passed("lone standard")
+    return case.failed("lone standard", warn=case.request.is_default, level=c[leverage.argmax()])

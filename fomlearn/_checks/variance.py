@@ -1,0 +1,114 @@
+"""Checks of the variance function, and of the noise that the user has stated."""
+
+import numpy as np
+from scipy import special
+
+from fomlearn._checks.case import Case
+from fomlearn._checks.levels import MATERIAL_VARIANCE, RULES
+from fomlearn._checks.messages import message
+from fomlearn._checks.standards_table import Check
+from fomlearn._core.signal_noise import propagate
+from fomlearn._core.typing import Array
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.request import Request
+from fomlearn._uncertainty.variance_choice import FEWEST_DOF, FEWEST_READINGS, is_wide
+from fomlearn._uncertainty.variance_shapes import deviance
+
+# The logarithms of the variance at the bottom over that at the top.
+_FALLS = np.append(0, np.geomspace(0.25, 8, 11))
+
+
+def growing_noise(case: Case) -> Check | None:
+    """Whether the figures ignore a growth of the error. The test is that of `Shapes`."""
+    name, choice, pvalue = "growing noise", case.choice, case.choice.growth_pvalue
+    if choice.function == "stated":
+        return None
+    if choice.function == "growing":
+        return case.passed(name, pvalue, "followed", rise=choice.rise)
+    if np.isnan(pvalue):
+        if not (is_wide(case.c) and case.standards.variance == "auto"):
+            return case.passed(name, how="too few")
+        needed = max(FEWEST_READINGS, choice.sample.errors.n_parameters + FEWEST_DOF)
+        warn = case.request.is_default
+        return case.failed(name, how="too few for the range", warn=warn, needed=needed)
+    if pvalue >= case.level(name):
+        return case.passed(name, pvalue)
+    growth = choice.variance / choice.residuals.relative
+    material = growth.max() > MATERIAL_VARIANCE * growth.mean()
+    return case.failed(name, pvalue, "ignored", warn=material, rise=choice.rise)
+
+
+def falling_noise(case: Case) -> Check | None:
+    """The likelihood ratio test of a variance that falls exponentially with the concentration."""
+    residuals, c = case.residuals, case.residuals.concentration
+    if case.choice.rise > 1 or len(c) < FEWEST_READINGS or residuals.spare < 3 or not np.ptp(c):
+        return None
+    shapes = np.exp(-np.outer(_FALLS, (c - c.min()) / np.ptp(c)))
+    rss, volume = deviance(residuals, case.variance * shapes)
+    gains = residuals.worth * (residuals.spare * np.log(rss[0] / rss) + volume[0] - volume)
+    pvalue = special.chdtrc(1, gains.max()) / 2
+    if pvalue >= case.level("falling noise"):
+        return case.passed("falling noise", pvalue)
+    ratio = 1 / shapes[gains.argmax()].mean()
+    return case.failed("falling noise", pvalue, warn=ratio > MATERIAL_VARIANCE, ratio=ratio**0.5)
+
+
+def weights(case: Case) -> Check | None:
+    """Whether the errors have the variances that the weights state. The test is in `Shapes`."""
+    choice, pvalue = case.choice, case.choice.stated_pvalue
+    if choice.sample.stated is None:
+        return None
+    setting = "variance='counts'" if case.standards.variance == "counts" else "sample_weight"
+    believed = choice.function == "stated"
+    if pvalue < case.level("weights"):
+        how = "failed" if believed else "replaced"
+        return case.failed("weights", pvalue, how, warn=believed, setting=setting)
+    how = "passed" if believed else "only for the fit"
+    return case.passed("weights", pvalue, how, setting=setting)
+
+
+def own_standards(case: Case) -> Check | None:
+    """Whether anything shows the relative error of an analyte that one standard alone holds."""
+    if not (case.request.is_default and np.count_nonzero(case.c) == 1 < len(case.c)):
+        return None
+    informed = np.count_nonzero(case.standards.Y, axis=0).max() > 1 and case.choice.shapes
+    return case.passed("own standards") if informed else case.failed("own standards")
+
+
+def reference_std(case: Case) -> Check | None:
+    """The chi-square test of whether the errors leave room for the stated reference error."""
+    stated = case.request.reference_variance[case.index]
+    if not (case.request.is_default and stated):
+        return None
+    seen = case.model.observed.variance[case.index]
+    dof = case.model.observed.dof[case.index]
+    white = case.model.white_variance[case.index]
+    pvalue = special.chdtr(dof, dof * seen / (stated + min(white, seen)))
+    too_large = pvalue < RULES["reference_std"].level and stated > seen / 4
+    if too_large or (not white and stated >= seen):
+        return case.failed("reference_std", pvalue, seen=seen**0.5, stated=stated**0.5)
+    return case.passed("reference_std", pvalue)
+
+
+def stated_noise(
+    model: ErrorModel, analyte: str, i: int, request: Request, raw: Array | None = None
+) -> Check:
+    """The F test of the standards' errors against those that a stated noise implies.
+
+    ``raw`` is a typical sample's gradient, if the noise describes the signal before steps.
+    """
+    assert request.stated is not None
+    signal, dof = propagate(request.stated, model.blanks.gradient if raw is None else raw)
+    expected = (signal * model.noise_inflation)[0, i] + request.reference_variance[i]
+    seen = model.observed.variance[i]
+    ratio = seen / expected if expected else np.inf
+    below = special.fdtr(model.observed.dof[i], min(dof[0, i], 1e7), min(ratio, 1e30))
+    pvalue = float(2 * min(below, 1 - below))
+    material = ratio > 1.5 if below > 0.5 else ratio < 1 / 9
+    has_noise = seen > model.rounding[i]  # the standards of a plan have none
+    failed = bool(pvalue < RULES["stated noise"].level and material and has_noise)
+    outcome = "failed" if failed else "passed"
+    text = message("stated noise", outcome, analyte, expected=expected**0.5, seen=seen**0.5)
+    return Check(
+        "stated noise", analyte, passed=not failed, pvalue=pvalue, message=text, warned=failed
+    )

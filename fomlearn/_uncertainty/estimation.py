@@ -1,0 +1,171 @@
+"""From a calibration and the choices about its variance to its error model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fomlearn._core.records import Calibration, Standards
+from fomlearn._core.typing import Array
+from fomlearn._solvers.line import Curve, Line, fit_line
+from fomlearn._uncertainty import bias
+from fomlearn._uncertainty.curves import ReadOffLines
+from fomlearn._uncertainty.days import Days, across_days
+from fomlearn._uncertainty.error_model import ErrorModel
+from fomlearn._uncertainty.fitted_variance import fit_variance_function
+from fomlearn._uncertainty.pooled_variance import NO_ESTIMATE, Estimate, Scatter, pooled_variance
+from fomlearn._uncertainty.repeated_readings import shared_part, solutions
+from fomlearn._uncertainty.residuals import Residuals
+from fomlearn._uncertainty.slope import SLOPE_LEVEL, slope_pvalue
+from fomlearn._uncertainty.stated_variance import has_floor, of_references
+from fomlearn._uncertainty.variance_choice import Choice, with_choices
+from fomlearn._uncertainty.variance_function import VarianceFunction
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """An error model with the evidence behind it, which the checks read."""
+
+    errors: ErrorModel
+    choices: list[Choice | None]
+    slope_pvalues: Array
+
+
+@dataclass(frozen=True)
+class _Variance:
+    """One analyte's part of the error model."""
+
+    observed: Estimate = NO_ESTIMATE
+    resolved: Estimate = NO_ESTIMATE
+    function: VarianceFunction | None = None
+    #: Whether the function was fitted, and so holds the model's offset from the best line.
+    holds_offset: bool = False
+    days: Days | None = None
+    shared: float = 0.0
+    overlap: float = 1.0
+
+
+def estimate(found: Calibration, standards: Standards) -> Estimation:
+    choices = list(with_choices(found, standards).choices)
+    columns = list(zip(found.errors, standards.Y.T))
+    lines = _lines(found, standards)
+    parts = [
+        _variance(found, standards, choice, line) if choice else _unseen(standards, i)
+        for i, (choice, line) in enumerate(zip(choices, lines))
+    ]
+    pvalues = np.array([slope_pvalue(each, c, standards.intercept) for each, c in columns])
+    references = []
+    if standards.reference_variance is not None:
+        triples = zip(standards.reference_variance.T, standards.Y.T, lines)
+        references = [of_references(*each) for each in triples]
+    bounds = [_bounds(c, standards.intercept, each) for c, each in zip(standards.Y.T, choices)]
+    errors = ErrorModel(
+        observed=Scatter.of([part.observed for part in parts]),
+        resolved=Scatter.of([part.resolved for part in parts]),
+        blanks=found.blanks,
+        residual_variance=found.residual_variance,
+        residual_dof=found.residual_dof,
+        noise_inflation=found.noise_inflation,
+        bounds=np.transpose(bounds),
+        lines=lines,
+        functions=[part.function for part in parts],
+        reference_functions=references,
+        blind=pvalues > SLOPE_LEVEL,
+        days=[part.days for part in parts],
+        shared=np.array([part.shared for part in parts]),
+        overlap=np.array([part.overlap for part in parts]),
+    )
+    if found.may_be_biased:  # a bias describes the mean, and is measured against the variances
+        errors = replace(errors, bias=_bias(errors, choices, parts, standards))
+    return Estimation(errors=errors, choices=choices, slope_pvalues=pvalues)
+
+
+def _unseen(standards: Standards, analyte: int) -> _Variance:
+    """Where the standards show no error, only what the user stated is known."""
+    stated = standards.stated_variance[analyte] if standards.stated_variance else None
+    return _Variance(function=stated if stated and stated.varies else None)
+
+
+def _variance(
+    found: Calibration, standards: Standards, choice: Choice, line: Line | Curve
+) -> _Variance:
+    sample, residuals = choice.sample, choice.residuals
+    overlap = 1.0 if sample.given.held_out else residuals.overlap
+    days = None
+    if choice.by_day:
+        noise = residuals.mean_square(choice.variance) * choice.variance
+        days = Days.of(sample.residuals, np.asarray(standards.groups), noise)
+    part = _Variance(days=days, shared=_shared(choice, standards), overlap=overlap)
+
+    # A fit whose weights are the variances has the textbook errors. Any other needs more.
+    textbook = np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
+    is_fitted = choice.function == "growing" or (choice.function == "constant" and not textbook)
+    if choice.shapes and is_fitted:
+        own = sample.residuals
+        if sample.trend is not None:
+            own = Residuals.of(sample.given, standards, sample.analyte, sample.pooled[1])
+        own = across_days(own) if choice.by_day else own.on_concentration()
+        floor, function = fit_variance_function(choice.posterior, own, line, overlap)
+        return replace(part, observed=floor, resolved=floor, function=function, holds_offset=True)
+
+    stated = sample.stated if sample.stated and sample.stated.varies else None
+    observed = resolved = sample.pooled
+    if choice.by_day:
+        observed = resolved = residuals.mean_square(choice.variance), residuals.dof
+        if choice.rise > 1:  # the user has asked for one variance, although it grows
+            observed = resolved = residuals.mean_square(residuals.relative), residuals.dof
+    elif found.resolved_errors and (other := found.resolved_errors[sample.analyte]):
+        weights = standards.weights_of(sample.analyte) if sample.stated else None
+        relative = 1.0 if weights is None else 1 / weights[other.rows]
+        resolved = pooled_variance(other, standards.groups, relative)
+    return replace(part, observed=observed, resolved=resolved, function=stated)
+
+
+def _shared(choice: Choice, standards: Standards) -> float:
+    """The share of the variance that repeated readings of one solution have in common."""
+    same = solutions(standards)
+    if same is None or not choice.sample.has_noise:
+        return 0.0
+    scaled = choice.residuals.whitened(choice.variance)[0]
+    return shared_part(scaled, same[choice.residuals.rows])[0]
+
+
+def _lines(found: Calibration, standards: Standards) -> list[Line | Curve]:
+    """Per analyte, a line with the leverage of the fit. A calibration curve stands for itself."""
+    if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
+        return list(found.model.lines)
+    lines: list[Line | Curve] = []
+    for errors, c in zip(found.errors, standards.Y.T):
+        weights = np.ones(len(c))
+        if errors is not None and errors.weights is not None:
+            weights[errors.rows] = errors.weights
+        lines.append(fit_line(c, c, weights, standards.intercept))
+    return lines
+
+
+def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, float]:
+    """The standards' range, widened by a fifth and by the mean gap between their levels.
+
+    It reaches down to zero if the lowest standard is within a third of the highest, unless the
+    variance is a stated one that says nothing about a blank.
+    """
+    levels = np.unique(c if intercept else np.append(c, 0))
+    margin = np.ptp(levels) * (0.2 + 1 / (len(levels) - 1))
+    lowest = (min(levels[0], 0) if levels[0] <= levels[-1] / 3 else levels[0]) - margin
+    stated = choice.sample.stated if choice and choice.function == "stated" else None
+    if stated and not has_floor(stated):
+        lowest = max(lowest, c.min() / 2)
+    return lowest, levels[-1] + margin
+
+
+def _bias(
+    errors: ErrorModel, choices: list[Choice | None], parts: list[_Variance], standards: Standards
+) -> bias.Bias:
+    columns = []
+    for choice, part, c, blank_std in zip(choices, parts, standards.Y.T, errors.blank_std()):
+        assert choice is not None and choice.sample.trend is not None
+        trend = None if part.holds_offset else choice.sample.trend
+        # A variance function, or the days' own lines, say more of a blank than a few standards do.
+        is_described = bool(part.function or part.days)
+        given = choice.sample.given
+        columns.append(bias.of_analyte(given, c, standards.groups, trend, blank_std, is_described))
+    return bias.Bias(*np.transpose(columns))

@@ -1,0 +1,53 @@
+"""The settings of one call for figures."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from fomlearn._core.input_checks import check_count
+from fomlearn._core.reference import reference_variances
+from fomlearn._core.signal_noise import NoiseEstimate, as_noise
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly
+from fomlearn._uncertainty.distributions import check_rates
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of one call, checked once and then passed down."""
+
+    stated: NoiseEstimate | None
+    from_residuals: bool
+    reference_variance: Array
+    alpha: float
+    beta: float
+    n_replicates: int
+    #: Whether ``stated`` describes the signal before a pipeline's steps.
+    noise_is_raw: bool = False
+    #: What the steps make of a raw noise, where that is the same for every sample.
+    noise_after_steps: NoiseEstimate | None = None
+
+    @classmethod
+    def of(
+        cls,
+        signal_std: Any,
+        reference_std: Any,
+        analytes: Array,
+        alpha: float,
+        beta: float,
+        n_readings: int,
+    ) -> Self:
+        check_rates(alpha, beta)
+        check_count(n_readings, "n_replicates", 1, auto=False)
+        with quietly():  # `fit` has warned of names that do not match
+            reference = reference_variances(reference_std, analytes).mean(axis=0)
+        stated = as_noise(signal_std)
+        return cls(stated, isinstance(signal_std, str), reference, alpha, beta, n_readings)
+
+    @property
+    def noise_at_model(self) -> NoiseEstimate | None:
+        return self.noise_after_steps if self.noise_is_raw else self.stated
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the noise is to come from the standards' errors."""
+        return self.stated is None and not self.from_residuals

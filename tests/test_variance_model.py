@@ -1,0 +1,138 @@
+"""The figures of a calibration whose noise grows describe the model that predicts."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fomlearn import UPLSRBL, ILSRegressor, PLSRegressor, UnivariateCalibrator
+from fomlearn._checks.levels import RULES
+from fomlearn._checks.messages import MESSAGES
+from fomlearn._uncertainty import variance_choice, variance_shapes
+
+quiet = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
+BANDS = np.exp(-(((np.arange(60) - np.array([[20], [30], [42]])) / 8) ** 2))
+DECADES = np.array([1, 2, 5, 10, 50, 100, 500, 1000.0])
+
+
+def covered(found, truth):
+    lower, upper = found.interval()
+    return np.mean((lower < truth) & (truth < upper))
+
+
+@quiet
+def test_growth_does_not_hide_the_misfit_of_an_unweighted_model():
+    rng, rates = np.random.default_rng(1), []
+
+    def spectra(y):
+        seen = rng.normal(y * (1 - y / 220) * rng.normal(1, 0.08, len(y)), 0.4)
+        return rng.normal(np.column_stack([seen, rng.uniform(0, 30, (len(y), 2))]) @ BANDS, 0.02)
+
+    for _ in range(15):
+        y, low = np.minimum(rng.lognormal(2.6, 0.8, 170), 58), rng.uniform(0.5, 4, 100)
+        model = PLSRegressor(3).fit(spectra(y), y)
+        assert model.variance_grows_
+        rates.append(covered(model.figures_of_merit(spectra(low)), low))
+    assert 0.87 < np.mean(rates) < 0.99
+
+
+@quiet
+@pytest.mark.parametrize("power", [1, 2])
+def test_customary_weights_only_weight_the_fit(power):
+    rng, rates, accused = np.random.default_rng(0), [], []
+
+    def measure(c):
+        return rng.normal(c, np.hypot(0.1, 0.05 * c))[:, None]
+
+    for _ in range(100):
+        model = UnivariateCalibrator().fit(measure(DECADES), DECADES, sample_weight=DECADES**-power)
+        rates.append(covered(model.figures_of_merit(measure(np.full(20, 800.0))), 800))
+        accused.append(model.standards_.suspect.any())
+    assert 0.88 < np.mean(rates) < 0.98 and np.mean(accused) < 0.06
+
+
+@quiet
+@pytest.mark.parametrize("other_error", [0.002, 0.005])
+def test_a_floor_above_the_white_noise_keeps_the_false_positives(other_error):
+    rng, detected = np.random.default_rng(0), []
+
+    def spectra(c):
+        seen = rng.normal(c, np.hypot(other_error, 0.03 * c))
+        return rng.normal(np.column_stack([seen, rng.uniform(size=(len(c), 2))]) @ BANDS, 0.003)
+
+    c = np.geomspace(0.01, 1, 15)
+    for _ in range(60):
+        model = PLSRegressor(3).fit(spectra(c), c, sample_weight=c**-2)
+        detected.append(model.figures_of_merit(spectra(np.zeros(30))).detected)
+    assert 0.015 < np.mean(detected) < 0.09
+
+
+def test_a_line_and_its_inverse_treat_weights_alike():
+    rng, c = np.random.default_rng(1), np.linspace(0, 1, 12)
+    readings = np.array([1, 4, 4, 2, 4, 1, 4, 2, 1, 4, 2, 4.0])
+    X = rng.normal(c, 0.02 / np.sqrt(readings))[:, None]
+    ratios = [
+        UnivariateCalibrator().fit(X, c, sample_weight=weights).lod_interval_
+        / ILSRegressor().fit(X, c, sample_weight=weights).lod_interval_
+        for weights in (None, readings, np.r_[4, readings[1:]])
+    ]
+    assert_allclose(ratios, 1, atol=0.05)
+
+
+@quiet
+def test_averaging_leaves_the_error_that_readings_share():
+    rng, rates, levels = np.random.default_rng(0), [], np.linspace(0, 10, 10)
+
+    def triplicates(c):
+        return rng.normal(rng.normal(c, 0.2)[:, None], 0.05, (len(c), 3))
+
+    for _ in range(60):
+        X, c = triplicates(levels).reshape(-1, 1), np.repeat(levels, 3)
+        model = UnivariateCalibrator().fit(X, c, groups=np.arange(30) // 3)
+        means = triplicates(np.full(30, 5.0)).mean(axis=1)[:, None]
+        rates.append(covered(model.figures_of_merit(means, n_replicates=3), 5))
+    assert 0.92 < np.mean(rates) < 0.98
+
+
+def test_three_standards_give_no_suspect():
+    rng, times, channels = np.random.default_rng(0), np.arange(100.0), np.linspace(0, 1, 40)
+
+    def run(c, shift=0.0):
+        peak = np.exp(-(((times - 40 - shift) / 6) ** 2))
+        return rng.normal(500 * c * np.outer(peak, np.exp(-(((channels - 0.3) / 0.2) ** 2))), 0.05)
+
+    X = [run(0.99), run(0.723 * 1.01, 0.3), run(0.231 * 1.001, 0.05)]
+    model = UPLSRBL(1, fit_intercept=False).fit(X, [0.99, 0.723, 0.231])
+    assert not model.standards_.suspect.any()
+    assert not model.figures_of_merit([run(0.455)]).outlier.any()
+
+
+@quiet
+def test_six_standards_suffice_for_growth_even_with_a_suspect():
+    c = np.linspace(0, 1, 6)
+    X = (c + np.array([1, -1, 300, 1, -1, 1]) * 1e-3)[:, None]
+    assert UnivariateCalibrator(variance="growing").fit(X, c).variance_grows_
+
+
+def test_slight_growth_is_followed_without_weighting_the_line():
+    rng, c = np.random.default_rng(0), np.linspace(0, 1, 400)
+    X = rng.normal(c, 0.01 * (1 + c**2))[:, None]
+    model = UnivariateCalibrator().fit(X, c)
+    assert_allclose([model.line_slope_, model.line_intercept_], np.polyfit(c, X[:, 0], 1))
+    assert_allclose(model.predict([[0], [1]], return_std=True)[1], [0.01, 0.02], rtol=0.15)
+
+
+@pytest.mark.parametrize("estimator", [UnivariateCalibrator(), PLSRegressor(1)])
+def test_the_variance_is_chosen_once_per_fit(estimator, monkeypatch):
+    calls = []
+    for module, name in ((variance_choice, "pooled_variance"), (variance_shapes, "deviance")):
+        original = getattr(module, name)
+        monkeypatch.setattr(
+            module, name, lambda *args, f=original: calls.append(f.__name__) or f(*args)
+        )
+    c = np.linspace(0, 1, 20)
+    estimator.fit(np.random.default_rng(0).normal(c, 0.01)[:, None], c)
+    assert calls == ["pooled_variance", "deviance"]
+
+
+def test_every_check_has_a_level_and_its_wording():
+    assert {name for name, _ in MESSAGES} == set(RULES)
