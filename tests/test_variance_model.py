@@ -43,7 +43,7 @@ def test_customary_weights_only_weight_the_fit(power):
     def measure(c):
         return rng.normal(c, np.hypot(0.1, 0.05 * c))[:, None]
 
-    for _ in range(100):
+    for _ in range(250):
         model = UnivariateCalibrator().fit(measure(DECADES), DECADES, sample_weight=DECADES**-power)
         rates.append(covered(model.figures_of_merit(measure(np.full(20, 800.0))), 800))
         accused.append(model.standards_.suspect.any())
@@ -93,6 +93,7 @@ def test_averaging_leaves_the_error_that_readings_share():
     assert 0.92 < np.mean(rates) < 0.98
 
 
+@quiet
 def test_three_standards_give_no_suspect():
     rng, times, channels = np.random.default_rng(0), np.arange(100.0), np.linspace(0, 1, 40)
 

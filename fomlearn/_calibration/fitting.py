@@ -9,7 +9,7 @@ import numpy as np
 
 from fomlearn._calibration.access import calibrated, request_of
 from fomlearn._calibration.record import FitArguments, Fitted, PipelineFlag
-from fomlearn._checks.review import Refit, review
+from fomlearn._checks.review import Review, review
 from fomlearn._core.fingerprints import fingerprints
 from fomlearn._core.folds import among
 from fomlearn._core.intake import Layout, weighted_only
@@ -79,11 +79,11 @@ def forget(estimator: Any) -> None:
 
 def fit_standards(estimator: Any, every: Standards) -> None:
     """Calibrate the estimator. ``every`` includes the standards whose weight is zero."""
-    request_of(estimator)  # refuse bad settings before a long fit
+    request = request_of(estimator)  # this refuses bad settings before a long fit
     standards = with_stated_variance(weighted_only(every))
     calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
     found = calibrator.calibrate(standards)
-    _keep(estimator, found, standards, every, calibrator.refit)
+    _keep(estimator, review(found, standards, request, calibrator.refit), found, standards, every)
 
 
 def adopt_errors(
@@ -109,7 +109,8 @@ def adopt_errors(
         may_be_biased=True,
     )
     with quietly() as collected:
-        _keep(estimator, found, standards, every, None)
+        reviewed = review(found, standards, request_of(estimator), refit=None)
+    _keep(estimator, reviewed, found, standards, every)
     calibrated(estimator).update(
         published=own.published,
         covers_steps=True,
@@ -132,10 +133,9 @@ def _pipeline_flag(errors: list[PredictionErrors], lowest: Array, highest: Array
 
 
 def _keep(
-    estimator: Any, found: Calibration, standards: Standards, every: Standards, refit: Refit | None
+    estimator: Any, reviewed: Review, found: Calibration, standards: Standards, every: Standards
 ) -> None:
-    """Check a calibration, and publish what follows from it."""
-    reviewed = review(found, standards, request_of(estimator), refit)
+    """Publish what follows from a calibration that has been checked."""
     errors = reviewed.errors
     layout = Layout(every.sample_shape, every.y_is_vector, every.columns)
     lowest, highest = np.asarray(errors.blanks.blank_leverage)

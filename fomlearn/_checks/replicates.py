@@ -17,7 +17,8 @@ def same_composition(standards: Standards) -> Array | None:
     """A number per distinct composition, or None if no two standards have the same."""
     if len(np.unique(standards.Y[:, 0])) == len(standards.Y):
         return None
-    levels = np.unique(standards.Y, axis=0, return_inverse=True)[1].ravel()
+    axis = 0 if standards.Y.shape[1] > 1 else None
+    levels = np.unique(standards.Y, axis=axis, return_inverse=True)[1].ravel()
     return levels if levels.max() + 1 < len(levels) else None
 
 

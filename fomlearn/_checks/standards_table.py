@@ -10,6 +10,7 @@ from fomlearn._core.records import PredictionErrors, Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 from fomlearn._uncertainty import outlying
+from fomlearn._uncertainty.residuals import by_standard
 from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Choice
 
 
@@ -118,14 +119,12 @@ def tabulate(
     for i, (found, choice) in enumerate(zip(errors, choices)):
         if found is None:
             continue
-        rows, where, counts = np.unique(found.rows, return_inverse=True, return_counts=True)
+        rows, per_standard = by_standard(found.rows)
         room = 1 / (1 + found.leverage) if found.held_out else 1 - found.leverage
         room = np.where(room > 1e-9, room, np.nan)
         error = found.errors if found.held_out else found.errors / room
         columns = error, error * np.sqrt(room / found.noise_factor), 1 - room, found.residual_std
-        error, scaled, leverage[rows, i], spread[rows, i] = (
-            np.bincount(where, values * np.ones(len(where))) / counts for values in columns
-        )
+        error, scaled, leverage[rows, i], spread[rows, i] = map(per_standard, columns)
         held_out[rows, i] = Y[rows, i] + error
         usual = rows[~unique[rows]]
         odd, pvalues[i] = outlying.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)

@@ -12,7 +12,7 @@ from fomlearn._core.typing import Array
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.variance_choice import FEWEST_DOF, FEWEST_READINGS, is_wide
-from fomlearn._uncertainty.variance_shapes import deviance
+from fomlearn._uncertainty.variance_shapes import deviance, looks_constant
 
 # The logarithms of the variance at the bottom over that at the top.
 _FALLS = np.append(0, np.geomspace(0.25, 8, 11))
@@ -44,6 +44,8 @@ def falling_noise(case: Case) -> Check | None:
     if case.choice.rise > 1 or len(c) < FEWEST_READINGS or residuals.spare < 3 or not np.ptp(c):
         return None
     shapes = np.exp(-np.outer(_FALLS, (c - c.min()) / np.ptp(c)))
+    if looks_constant(residuals, case.variance, shapes):
+        return case.passed("falling noise", 0.5)
     rss, volume = deviance(residuals, case.variance * shapes)
     gains = residuals.worth * (residuals.spare * np.log(rss[0] / rss) + volume[0] - volume)
     pvalue = special.chdtrc(1, gains.max()) / 2

@@ -1,5 +1,6 @@
 """Whether a model that was fitted elsewhere has seen these very samples."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,12 @@ def fingerprints(X: Samples) -> Array:
     squares = np.vecdot(flat, flat)
     if np.isnan(squares).any():
         return fingerprints(np.nan_to_num(flat))
-    waves = np.cos(np.outer(np.arange(flat.shape[1]), [1.0, 2.5])) / np.sqrt(flat.shape[1])
-    return np.column_stack([np.sqrt(squares), (waves.T @ flat.T).T])
+    return np.column_stack([np.sqrt(squares), (_waves(flat.shape[1]) @ flat.T).T])
+
+
+@lru_cache(1)
+def _waves(size: int) -> Array:
+    return np.cos(np.outer([1.0, 2.5], np.arange(size))) / np.sqrt(size)
 
 
 def among(prints: Array, known: Array) -> Array:

@@ -122,10 +122,16 @@ def as_concentrations(y: Any, n_samples: int, owner: str) -> tuple[Array, Array,
     """Concentrations as (n_samples, n_analytes), the analytes' names, and whether y was 1-D."""
     if y is None:
         raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-    with _numbers_only(y, "y"):
-        Y = check_array(
-            _unmask(y), dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name="y"
-        )
+    Y = y
+    if not (type(y) is np.ndarray and y.dtype == np.float64 and y.ndim in (1, 2) and y.size):
+        with _numbers_only(y, "y"):
+            Y = check_array(
+                _unmask(y),
+                dtype=np.float64,
+                ensure_2d=False,
+                ensure_all_finite=False,
+                input_name="y",
+            )
     flat, Y = Y.ndim == 1, np.ascontiguousarray(Y.reshape(len(Y), -1))
     if hasattr(y, "columns"):
         names = [str(name) for name in y.columns]
@@ -172,6 +178,8 @@ def proportional_sets(Y: Array) -> list[Array]:
     """Sets of analytes whose concentrations keep a fixed proportion in all standards."""
     unit = Y / np.linalg.norm(Y, axis=0)
     alike = np.abs(unit.T @ unit) > 1 - 1e-6
+    if alike.sum() <= len(alike):
+        return []
     return [np.flatnonzero(row) for row in np.unique(alike, axis=0) if row.sum() > 1]
 
 

@@ -13,6 +13,8 @@ def reference_variances(reference_std: Any, analytes: Array, samples: Array | No
 
     ``analytes`` holds their names, and ``samples`` the standards' labels.
     """
+    if isinstance(reference_std, float) and 0 <= reference_std < np.inf:
+        return np.full((1, len(analytes)), reference_std**2)
     std, k = by_name(reference_std, list(analytes), samples, "reference_std"), len(analytes)
     if std.ndim == 1 and len(std) != k == 1:
         std = std[:, None]

@@ -105,11 +105,14 @@ def _without_background(
     """
     weight = 1 if mask is None else mask
     seen = np.full(X.shape[1:], len(X)) if mask is None else mask.sum(axis=0)
-    model = tensor.compose(plain.factors)
-    shared = np.sum((X - model) * weight, axis=0) / np.maximum(seen, 1)
+    average = tensor.compose([plain.factors[0].mean(axis=0, keepdims=True), *plain.factors[1:]])[0]
+    if mask is None:
+        shared = X.mean(axis=0) - average
+    else:
+        shared = np.sum((X - tensor.compose(plain.factors)) * mask, axis=0) / np.maximum(seen, 1)
     if np.vdot(shared**2, seen) < (0.05 + 2 / len(X)) * plain.rss + 1e-12 * tensor.total(X):
         return None
-    mean = (model.mean(axis=0) + shared) * (seen > 0)
+    mean = (average + shared) * (seen > 0)
     with quietly():
         found = _decompose(steps, (X - mean) * weight, mask, centred=True)
     if found.rss > 0.6 * plain.rss * (1 - 1 / len(X)):

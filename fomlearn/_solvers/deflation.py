@@ -55,9 +55,14 @@ class OnScores:
         if a == self.scores.shape[1]:  # most searches end before they need more room
             self.scores = np.pad(self.scores, ((0, 0), (0, len(self.y_loadings) - a), (0, 0)))
         t, before = self._centred(w @ self.X.T), self.scores[:, :a]
+        masked = t * self.mask
+        norm = np.sqrt(np.vecdot(masked, t))
         for _ in range(2 if a else 0):  # twice is enough for orthogonality to rounding error
-            t -= ((t * self.mask)[:, None] @ before.mT @ before)[:, 0]
-        norm = np.sqrt(np.vecdot(t * self.mask, t))
+            t -= (masked[:, None] @ before.mT @ before)[:, 0]
+            masked = t * self.mask
+            whole, norm = norm, np.sqrt(np.vecdot(masked, t))
+            if np.all(norm > 0.1 * whole):  # once is enough unless digits have cancelled
+                break
         alive = norm > self.x_floor * np.sqrt(np.vecdot(w, w))
         if not alive[-1]:
             return False

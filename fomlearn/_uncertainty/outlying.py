@@ -4,13 +4,14 @@ import numpy as np
 from scipy import special
 
 from fomlearn._core.typing import Array
+from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.residuals import Residuals
 
 _MOST = 10
 
 
 def by_concentration(
-    residuals: Residuals, variance: Array, level: float, dof: Array | float = np.inf
+    residuals: Residuals, variance: Array, level: float, dof: Array | None = None
 ) -> tuple[Array, float]:
     """The positions of the suspects among the residuals, and the least p-value for the whole set.
 
@@ -19,29 +20,34 @@ def by_concentration(
     ``dof`` bounds the degrees of freedom at each standard, where the variances were estimated.
     """
     residual, basis = residuals.whitened(variance)
-    limit, bound = np.broadcast_to(dof, residual.shape), 1e-20 * (residual @ residual)
+    bound = 1e-20 * (residual @ residual)
     order: list[int] = []
     count, least = 0, 1.0
     # The standards that are left must still show their own scatter.
     steps = min(max(residuals.spare // 3, 1), residuals.spare - 2, _MOST)
     for step in range(steps):
         room = 1 - np.vecdot(basis, basis)
-        gain = np.where(room > 1e-6, residual**2 / np.maximum(room, 1e-6), 0)
+        gain = residual**2 * (room > 1e-6) / np.maximum(room, 1e-6)
         rest, free = residual @ residual - gain, residuals.spare - step - 1
-        if rest.min() <= bound:  # the others are free of noise, so they give no scale
+        worst = int(gain.argmax())
+        if rest[worst] <= bound:  # the others are free of noise, so they give no scale
             break
-        each_dof = np.minimum(max(free * residuals.worth, 1), limit)
-        worst = np.argsort(-gain)[:_MOST]
-        pvalues = special.fdtrc(1, each_dof[worst], gain[worst] * free / rest[worst])
-        order.append(int(worst[pvalues.argmin()]))
-        pvalue = (len(residual) - step) * pvalues.min() * (2 * steps if step else 1)
+        usual_dof = max(free * residuals.worth, 1)
+        if dof is None:
+            single = special.fdtrc(1, usual_dof, gain[worst] * free / rest[worst])
+        else:
+            pvalues = special.fdtrc(1, np.minimum(usual_dof, dof), gain * free / rest)
+            worst, single = int(pvalues.argmin()), pvalues.min()
+        order.append(worst)
+        pvalue = (len(residual) - step) * single * (2 * steps if step else 1)
         count, least = step + 1 if pvalue < level else count, min(least, pvalue)
         if step > count + 1 and pvalue > steps:  # the worst one left is as expected
             break
-        column = -basis @ basis[order[-1]]
-        column[order[-1]] += 1
-        column /= np.linalg.norm(column)
-        residual, basis = residual - column * (column @ residual), np.column_stack([basis, column])
+        column = basis @ -basis[worst]
+        column[worst] += 1
+        column /= np.sqrt(column @ column)
+        residual = residual - column * (column @ residual)
+        basis = np.concatenate([basis, column[:, None]], axis=1)
     found = np.array(order[:count], dtype=int)
     if count > 1:  # a good standard beside two bad ones can look worst until they are gone
         found = found[np.abs(standardized(residuals, variance, found)[found]) > 3]
@@ -70,12 +76,14 @@ def by_signal(residual_std: Array, sizes: Array, level: float) -> tuple[Array, f
     """
     if len(residual_std) < 5 or not np.all(np.isfinite(residual_std)):
         return np.empty(0, dtype=int), np.nan
+    if not residual_std.any() or not sizes.any():
+        return np.empty(0, dtype=int), 1.0
     logs = np.log(np.maximum(residual_std, 1e-6 * sizes.max()))  # below that lies rounding error
-    excess = logs - np.median(logs)
-    spread = max(1.4826 * np.median(np.abs(excess)), 1e-9)
+    excess = logs - median(logs)
+    spread = max(1.4826 * median(np.abs(excess)), 1e-9)
     # The median deviation is 37% as efficient as the standard deviation.
     pvalues = len(logs) * special.stdtr(max(0.37 * len(logs), 3), -excess / spread)
-    larger = sizes >= np.median(sizes[sizes > 0])
-    misfit = np.median(residual_std[larger] / sizes[larger]) * sizes
+    larger = sizes >= median(sizes[sizes > 0])
+    misfit = median(residual_std[larger] / sizes[larger]) * sizes
     pvalues[(excess < np.log(2)) | (residual_std < 2 * misfit)] = 1
     return np.flatnonzero(pvalues < level), float(min(pvalues.min(), 1))

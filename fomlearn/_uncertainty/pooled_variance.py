@@ -42,7 +42,9 @@ def pooled_variance(
     if found is None:
         return NO_ESTIMATE
     scaled = found.scaled / np.sqrt(relative * (1 + found.leverage * found.held_out))
-    tested, first = np.unique(found.rows, return_index=True)
-    size = effective_size(scaled[first], None if groups is None else groups[tested])
+    size = float(np.count_nonzero(np.bincount(found.rows)))
+    if groups is not None:
+        tested, first = np.unique(found.rows, return_index=True)
+        size = effective_size(scaled[first], groups[tested])
     dof = max(size - found.n_parameters, 1.0)
     return float(np.mean(scaled**2) * (1 if found.held_out else size / dof)), dof

@@ -39,9 +39,15 @@ class Request:
         check_rates(alpha, beta)
         check_count(n_readings, "n_replicates", 1, auto=False)
         with quietly():  # `fit` has warned of names that do not match
-            reference = reference_variances(reference_std, analytes).mean(axis=0)
-        stated = as_noise(signal_std)
-        return cls(stated, isinstance(signal_std, str), reference, alpha, beta, n_readings)
+            variances = reference_variances(reference_std, analytes)
+        return cls(
+            stated=as_noise(signal_std),
+            from_residuals=isinstance(signal_std, str),
+            reference_variance=variances.sum(axis=0) / len(variances),
+            alpha=alpha,
+            beta=beta,
+            n_replicates=n_readings,
+        )
 
     @property
     def noise_at_model(self) -> NoiseEstimate | None:

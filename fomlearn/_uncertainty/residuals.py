@@ -1,5 +1,6 @@
 """One analyte's errors in the form that all tests need: residuals of a linear regression."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,8 +12,6 @@ from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve
 from fomlearn._uncertainty.curves import CurveErrors
 
-# The cells of a design above which its Gram matrix is the faster way to a basis.
-_MANY_CELLS = 2000
 _PER_STANDARD = "rows", "concentration", "values", "leverage", "relative", "weights"
 
 
@@ -47,11 +46,7 @@ class Residuals:
     @classmethod
     def of(cls, found: PredictionErrors, standards: Standards, analyte: int, dof: float) -> Self:
         """``dof`` is that of the pooled variance of these errors."""
-        rows, where, counts = np.unique(found.rows, return_inverse=True, return_counts=True)
-
-        def per_standard(values: Array | float) -> Array:
-            return np.bincount(where, values * np.ones(len(where))) / counts
-
+        rows, per_standard = by_standard(found.rows)
         c = standards.Y[rows, analyte]
         columns = _line(c, standards.intercept) if found.design is None else found.design[rows]
         design = basis_of(columns)
@@ -71,7 +66,7 @@ class Residuals:
             held_out=found.held_out,
             intercept=standards.intercept,
             curve=curve,
-            is_exact=curve is not None or not (found.held_out or found.design is not None),
+            is_exact=curve is not None,
         )
 
     @property
@@ -107,21 +102,24 @@ class Residuals:
         A model's scores hold the noise that its residuals are made of. A refit on them that trusted
         only the blanks could predict zero for every standard, and find the blanks free of noise. So
         for fitting variances, the given concentration replaces the one that the model fits. Each
-        residual is scaled to the variance that it would have in that regression.
+        held-out error is scaled to the variance that it would have in that regression.
         """
+        c, design = self.concentration, self.design
         if self.is_exact:
             return self
-        c, design = self.concentration, self.design
-        if np.linalg.norm(c - design @ (design.T @ c)) > 1e-9 * np.linalg.norm(c):
+        coordinates = design.T @ c
+        if np.linalg.norm(c - design @ coordinates) > 1e-9 * np.linalg.norm(c):
             fitted = design.T @ (c - self.intercept * c.mean())
             others = design @ np.linalg.svd(fitted[None])[2][1:].T
-            design = basis_of(np.column_stack([c, others]))
-        weighted = (
-            basis_of(design * np.sqrt(self.weights)[:, None]) if np.ptp(self.weights) else design
-        )
-        leverage = np.vecdot(weighted, weighted)
-        ratio = np.maximum(1 - leverage, 1e-9) / np.maximum(1 - self.leverage, 1e-9)
-        return replace(self, values=self.values * np.sqrt(ratio), design=design, is_exact=True)
+            own = c - others @ (others.T @ c)
+            design = np.column_stack([own / np.linalg.norm(own), others])
+        values = self.values
+        if self.held_out:
+            root = np.sqrt(self.weights)[:, None]
+            weighted = basis_of(design * root) if np.ptp(root) else design
+            room = np.maximum(1 - np.vecdot(weighted, weighted), 0)
+            values = values * np.sqrt(room / (1 - self.leverage))
+        return replace(self, values=values, design=design, is_exact=True)
 
     def whitened(self, variance: Array) -> tuple[Array, Array]:
         """Residuals of equal variance, and orthonormal columns for what they are free of."""
@@ -150,7 +148,8 @@ class Residuals:
             total = np.bincount(members, weights)
             means = np.array([np.bincount(members, each) for each in means])
         means = (means / np.sqrt(total)).T
-        basis = basis_of(means[:, 2:])
+        is_plain = groups is None and not np.ptp(weights)
+        basis = self.design if is_plain else basis_of(means[:, 2:])
         residual, term = (means[:, :2] - basis @ (basis.T @ means[:, :2])).T
         dof = len(total) - basis.shape[1] - 1
         if dof < 1 or term @ term <= 1e-18 * (means[:, 1] @ means[:, 1]):
@@ -158,7 +157,11 @@ class Residuals:
         size = term @ residual / (term @ term)
         rss = np.sum((residual - size * term) ** 2)
         pvalue = special.fdtrc(1, dof, size**2 * (term @ term) * dof / max(rss, 1e-300))
-        absorbed = np.linalg.lstsq(basis.T @ means[:, 2:], basis.T @ means[:, 1])[0]
+        absorbed = (
+            basis.T @ column
+            if is_plain
+            else np.linalg.lstsq(basis.T @ means[:, 2:], basis.T @ means[:, 1])[0]
+        )
         return float(pvalue), size * (column - self.design @ absorbed)
 
     def curvature(self, variance: Array, groups: Array | None) -> tuple[float, Array]:
@@ -167,16 +170,24 @@ class Residuals:
         return self.added_term((level / np.abs(level).max()) ** 2, variance, groups)
 
 
+def by_standard(rows: Array) -> tuple[Array, Callable[[Array | float], Array]]:
+    """The standards that were tested, and a function that averages over each one's errors."""
+    counts = np.bincount(rows)
+    tested, ones = np.flatnonzero(counts), np.ones(len(rows))
+    counts = counts[tested]
+    return tested, lambda values: np.bincount(rows, values * ones)[tested] / counts
+
+
 def _line(c: Array, intercept: bool) -> Array:
     return np.column_stack([c, np.ones(len(c))][: 1 + intercept])
 
 
 def basis_of(columns: Array) -> Array:
     """Orthonormal columns that span these."""
-    if columns.size > _MANY_CELLS:
-        values, axes = np.linalg.eigh(columns.T @ columns)
-        if values[0] > 1e-5 * values[-1]:  # the columns are distinct enough for this to be exact
-            return columns @ (axes / np.sqrt(values))
-    size = np.linalg.norm(columns, axis=0)
-    vectors, values, _ = np.linalg.svd(columns / np.where(size > 0, size, 1), full_matrices=False)
+    size = np.sqrt(np.vecdot(columns.T, columns.T))
+    unit = columns / np.where(size > 0, size, 1)
+    values, axes = np.linalg.eigh(unit.T @ unit)
+    if values[0] > 1e-3 * values[-1]:  # the columns are distinct enough for this faster way
+        return unit @ (axes / np.sqrt(values))
+    vectors, values, _ = np.linalg.svd(unit, full_matrices=False)
     return vectors[:, values > 1e-9]

@@ -15,11 +15,17 @@ from fomlearn._core.records import Calibration, PredictionErrors, Standards
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Line
 from fomlearn._uncertainty import bias, days, outlying
+from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.pooled_variance import Estimate, pooled_variance
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.stated_variance import has_floor
 from fomlearn._uncertainty.variance_function import VarianceFunction
-from fomlearn._uncertainty.variance_shapes import Borrowed, Posterior, Shapes, shape_variances
+from fomlearn._uncertainty.variance_shapes import (
+    Borrowed,
+    Posterior,
+    Shapes,
+    shape_variances,
+)
 
 #: The share of clean calibrations in which some standard is called a suspect.
 SUSPECT_LEVEL = 0.01
@@ -111,7 +117,8 @@ class Choice:
     @property
     def kept(self) -> Array:
         """The positions of the residuals that are no suspects."""
-        return np.delete(np.arange(len(self.variance)), self.suspects)
+        every = np.arange(len(self.variance))
+        return np.delete(every, self.suspects) if self.suspects.size else every
 
 
 def choose(
@@ -148,7 +155,7 @@ def after_refit(choice: Choice, errors: PredictionErrors, standards: Standards) 
 def is_wide(c: Array) -> bool:
     """Whether half of the levels lie in the lowest fifth of the range."""
     levels = np.unique(c[c > 0])
-    return bool(levels.size > 2 and np.median(levels) < 0.2 * levels[-1])
+    return bool(levels.size > 2 and median(levels) < 0.2 * levels[-1])
 
 
 def _growth_level(residuals: Residuals, expected: bool = False) -> float:
@@ -195,17 +202,16 @@ def _is_free(standards: Standards) -> bool:
 
 
 def _choose_function(sample: Sample, residuals: Residuals, standards: Standards) -> Choice:
-    line = residuals.on_concentration()
-    shapes = _shapes(line)
     forced = standards.variance == "growing"
-    if forced and shapes is None and len(_distinct(line).rows) < FEWEST_READINGS:
+    shapes = _shapes(residuals)
+    if forced and shapes is None and len(_distinct(residuals).rows) < FEWEST_READINGS:
         raise ValueError(
             f"variance='growing' needs at least {FEWEST_READINGS} distinct readings; got "
-            f"{len(_distinct(line).rows)}. Add standards, or use variance='auto'."
+            f"{len(_distinct(residuals).rows)}. Add standards, or use variance='auto'."
         )
     found = replace(_as_assumed(sample, residuals), shapes=shapes)
     if sample.stated and shapes:
-        tested = np.isin(line.rows, shapes.residuals.rows)
+        tested = np.isin(residuals.rows, shapes.residuals.rows)
         pvalue = shapes.pvalue_of(found.variance[tested])
         found = replace(found, stated_pvalue=pvalue)
         believed = has_floor(sample.stated) and pvalue >= _growth_level(residuals)
@@ -226,6 +232,8 @@ def _choose_function(sample: Sample, residuals: Residuals, standards: Standards)
 
 def _distinct(residuals: Residuals) -> Residuals:
     """Identical readings, such as blanks that an integrator reports as 0, do not show the noise."""
+    if np.diff(np.sort(residuals.values)).all():
+        return residuals
     points = residuals.concentration + 1j * residuals.values
     return residuals.take(np.sort(np.unique(points, return_index=True)[1]))
 
@@ -236,7 +244,7 @@ def _shapes(residuals: Residuals) -> Shapes | None:
     return Shapes(residuals) if enough and np.ptp(residuals.concentration) else None
 
 
-def _with_suspects(found: Choice, standards: Standards, dof: Array | float = np.inf) -> Choice:
+def _with_suspects(found: Choice, standards: Standards, dof: Array | None = None) -> Choice:
     level = SUSPECT_LEVEL / standards.Y.shape[1]
     suspects, pvalue = outlying.by_concentration(found.residuals, found.variance, level, dof)
     return replace(found, suspects=suspects, suspect_pvalue=pvalue)
@@ -247,7 +255,7 @@ def _growth_pvalue(found: Choice, shapes: Shapes, level: float) -> float:
     pvalue = shapes.growth_pvalue
     if not (found.suspects.size and found.suspect_pvalue < pvalue < level):
         return pvalue
-    without = _shapes(found.residuals.on_concentration().take(found.kept))
+    without = _shapes(found.residuals.take(found.kept))
     if without is None:
         return pvalue if is_wide(found.residuals.concentration) else level
     return pvalue if without.growth_pvalue < level else without.growth_pvalue

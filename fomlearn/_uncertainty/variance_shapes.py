@@ -27,8 +27,8 @@ _SHARES = {0.0: 0.5, 1e-3: 0.075, 0.01: 0.075, 0.1: 0.075, 0.5: 0.075, 1.0: 0.2}
 _GAIN = np.append(0, np.tile(_RISES**2 - 1, len(_SHARES)))
 _COUNTING = np.append(0, np.repeat(list(_SHARES), len(_RISES)))
 _PRIOR = np.append(0, np.repeat(list(_SHARES.values()), len(_RISES)))
-# The cells of a design above which a quick look at the residuals comes before the whole grid.
-_MANY_CELLS = 600
+# With this many spare standards, the residuals show their variance without a refit.
+_MANY_SPARE = 15
 _DOFS = np.geomspace(1, 1e6, 200)
 _LOG_DOUBTS = np.log(special.polygamma(1, _DOFS / 2))
 
@@ -112,7 +112,12 @@ class Posterior:
 class Shapes:
     """The restricted likelihood of each shape: ``-2 log L = dof * log(rss) + worth * volume``."""
 
-    residuals: Residuals
+    #: The residuals as the model left them.
+    source: Residuals
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return self.source.on_concentration()
 
     @cached_property
     def _deviance(self) -> tuple[Array, Array]:
@@ -129,7 +134,8 @@ class Shapes:
     @property
     def growth_pvalue(self) -> float:
         """The p-value of a constant variance, by the likelihood ratio of the best shape."""
-        if self.residuals.design.size > _MANY_CELLS and not _may_grow(self.residuals):
+        x = self.source.concentration / self.source.top
+        if looks_constant(self.source, self.source.relative, 1 + np.outer(_GAIN[1:12], x**2)):
             return 0.5
         gain = self._gain(self.rss[0], self.volume[0])
         # Two terms that cannot be negative give a mixture of chi-squares. They are so alike that
@@ -176,10 +182,13 @@ def shape_variances(residuals: Residuals) -> Array:
     return residuals.relative + growth(residuals, residuals.concentration)
 
 
-def _may_grow(residuals: Residuals) -> bool:
-    """Whether some mild shape suits the residuals, without a refit, better than a constant one."""
-    x = residuals.concentration / residuals.top
-    variances = residuals.relative + np.outer(_GAIN[:12], x**2)
-    rss = (1 / variances) @ residuals.values**2
-    score = np.log(variances).sum(axis=1) + len(x) * np.log(rss)
-    return bool(score[0] - score.min() > 1)
+def looks_constant(residuals: Residuals, variance: Array, factors: Array) -> bool:
+    """A quick look, which spares many standards the refits if their errors are alike.
+
+    It is true if no row of ``factors`` on this variance gains more than chance does on average.
+    """
+    if residuals.spare < _MANY_SPARE:
+        return False
+    squares = residuals.values**2 / variance
+    gains = len(squares) * np.log(squares.sum() / ((1 / factors) @ squares))
+    return bool(np.max(gains - np.log(factors).sum(axis=1)) < 1)

@@ -219,11 +219,12 @@ def alternate(
 def core_consistency(X: Array, mask: Array | None, factors: list[Array]) -> float:
     """Bro and Kiers's diagnostic, in percent: how superdiagonal the least-squares core is."""
     rank = factors[0].shape[1]
-    left = X - tensor.compose(factors)
-    left = left if mask is None else left * mask
-    excess = tensor.multiply_modes(
-        left, [np.linalg.pinv(f, rtol=1e-10) for f in _balanced(factors)]
-    )
+    inverses = [np.linalg.pinv(f, rtol=1e-10) for f in _balanced(factors)]
+    if mask is None:
+        model = tensor.compose([inverse @ f for inverse, f in zip(inverses, factors)])
+        excess = tensor.multiply_modes(X, inverses) - model
+    else:
+        excess = tensor.multiply_modes((X - tensor.compose(factors)) * mask, inverses)
     return float(100 * (1 - tensor.total(excess) / rank))
 
 
