@@ -101,7 +101,12 @@ def within_days(residuals: Residuals, standards: Standards) -> Residuals | None:
         return None
     size = effective_size(scaled, np.asarray(solutions(standards))[residuals.rows])
     dof = max(size - design.shape[1], 1)
-    return replace(apart, worth=dof / apart.spare, overlap=len(c) / (dof + design.shape[1]))
+    return replace(
+        apart,
+        values=scaled / np.sqrt(apart.weights),
+        worth=dof / apart.spare,
+        overlap=len(c) / (dof + design.shape[1]),
+    )
 
 
 def differ(together: Residuals, apart: Residuals, variance: Array) -> float:
