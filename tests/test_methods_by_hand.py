@@ -169,9 +169,14 @@ class LineByHand:
             self.shapes = [constant]
             self.P = np.ones(1)
 
+        self.first_P = self.P
         if not has_weights and np.sqrt(self.typical(self.c.max())) >= 3:
             self.w = 1 / self.typical(self.c)
             self.a0, self.a1, self.r = self.standards.fit_line(self.w)
+            self.count_independent_readings()
+            deviances = np.array([self.deviance(G(self.c)) for G in self.shapes])
+            self.P = np.array(priors) * np.exp((deviances.min() - deviances) / 2)
+            self.P /= self.P.sum()
 
         # These parts of "A fitted variance" do not depend on the concentration.
         self.G = np.array([G(self.c) for G in self.shapes])
@@ -184,7 +189,7 @@ class LineByHand:
         """Return the chosen function, which is the typical shape if it is fitted."""
         if self.choice == "stated":
             return self.stated(c)
-        return np.exp(self.P @ np.log([G(c) for G in self.shapes]))
+        return np.exp(self.first_P @ np.log([G(c) for G in self.shapes]))
 
     def days_p_value(self):
         G = self.typical(self.c)
@@ -242,7 +247,7 @@ class LineByHand:
         return lines
 
     def new_day(self, c):
-        """Return b(c), the mean square A and its dof, from "Days"."""
+        """Return b(c), the mean square S and its dof, from "Days"."""
         z = np.array([1, c])
         M_d = np.array([z @ line for line, _ in self.day_lines])
         E_d = np.array([z @ covariance @ z for _, covariance in self.day_lines])
@@ -260,12 +265,12 @@ class LineByHand:
     def std(self, c, N, inherited=None):
         """Return s(c) and its dof, or s*(c) if the inherited part is given."""
         v, u, nu = self.within_day(c)
-        b, A, day_dof = self.new_day(c)
+        b, S, day_dof = self.new_day(c)
         if inherited is not None:
             u = inherited
         s2 = v * (self.rho + (1 - self.rho) / N) + u + b
-        A = min(A, s2)
-        dof = s2**2 / ((s2 - A) ** 2 / nu + A**2 / day_dof)
+        S = min(S, s2)
+        dof = s2**2 / ((s2 - S) ** 2 / nu + S**2 / day_dof)
         return np.sqrt(s2), dof
 
     def figures(self, signals, N):
@@ -341,6 +346,7 @@ WEIGHTS = {
         pytest.param("1/c", WITHOUT_BLANK, 1, False, id="1/c"),
         pytest.param("1/c**2", WITHOUT_BLANK, 1, False, id="1/c**2"),
         pytest.param("true", WITH_BLANK, 1, False, id="true weights"),
+        pytest.param("none", WITH_BLANK, 3, False, id="no weights, repeated"),
         pytest.param("1/c", WITHOUT_BLANK, 3, False, id="1/c, repeated"),
         pytest.param("true", WITH_BLANK, 3, False, id="true weights, repeated"),
     ],

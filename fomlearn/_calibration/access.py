@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fomlearn._calibration.record import Fitted, PipelineFlag
-from fomlearn._checks import results
+from fomlearn._checks import sample_warnings
 from fomlearn._core.input_checks import as_float, is_frame
 from fomlearn._core.intake import Intake, Layout
 from fomlearn._core.parallel import over_blocks
@@ -134,13 +134,13 @@ class Calibrated:
             samples=() if callable(index) else list(index),
         )
         self._warn_unresolved(values["outlier"])
-        results.warn_extrapolated(values["extrapolated"] & ~values["outlier"])
-        results.warn_of_ambiguity(like_y(values["ambiguity"]), *found.interval())
+        sample_warnings.warn_extrapolated(values["extrapolated"] & ~values["outlier"])
+        sample_warnings.warn_of_ambiguity(like_y(values["ambiguity"]), *found.interval())
         return found
 
     def _warn_unresolved(self, outlier: Array) -> None:
         if self.estimator.n_interferents == "auto":
-            results.warn_unresolved(outlier, self.estimator.capabilities.ragged)
+            sample_warnings.warn_unresolved(outlier, self.estimator.capabilities.ragged)
 
 
 def _on_checked_block(task: Task, model: Model, allow_nan: bool, X: Array, rows: slice) -> Any:

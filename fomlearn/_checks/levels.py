@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fomlearn._uncertainty.slope import SLOPE_LEVEL
+from fomlearn._uncertainty.slope_test import SLOPE_LEVEL
 from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL
 from fomlearn.exceptions import ModelWarning, NoiseWarning
 

@@ -11,7 +11,7 @@ import numpy as np
 from fomlearn._checks import linearity, replicates, standards_table, variance
 from fomlearn._checks.case import Case
 from fomlearn._checks.levels import RULES
-from fomlearn._checks.limits import limits_exist, limits_in_range
+from fomlearn._checks.limits_and_range import limits_exist, limits_in_range
 from fomlearn._checks.standards_table import Check, StandardsTable
 from fomlearn._checks.suspects import Refit, Suspects, refitted
 from fomlearn._core.input_checks import warn_proportional

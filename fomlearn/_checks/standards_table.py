@@ -9,7 +9,7 @@ from fomlearn._core.optional import require
 from fomlearn._core.records import PredictionErrors, Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
-from fomlearn._uncertainty import outlying
+from fomlearn._uncertainty import outlying_standards
 from fomlearn._uncertainty.residuals import by_standard
 from fomlearn._uncertainty.variance_choice import SUSPECT_LEVEL, Choice
 
@@ -127,7 +127,9 @@ def tabulate(
         error, scaled, leverage[rows, i], spread[rows, i] = map(per_standard, columns)
         held_out[rows, i] = Y[rows, i] + error
         usual = rows[~unique[rows]]
-        odd, pvalues[i] = outlying.by_signal(spread[usual, i], sizes[usual], SUSPECT_LEVEL)
+        odd, pvalues[i] = outlying_standards.by_signal(
+            spread[usual, i], sizes[usual], SUSPECT_LEVEL
+        )
         suspect[usual[odd], i] = odd_signal[usual[odd], i] = True
         if choice is None or not choice.sample.has_noise:
             continue
@@ -135,7 +137,7 @@ def tabulate(
         pvalues[i] = np.fmin(pvalues[i], choice.suspect_pvalue)
         bad = np.flatnonzero(suspect[rows, i])
         if bad.size or choice.function == "growing" or choice.sample.trend:
-            score[rows, i] = outlying.standardized(choice.residuals, choice.variance, bad)
+            score[rows, i] = outlying_standards.standardized(choice.residuals, choice.variance, bad)
         else:
             variance = choice.sample.pooled[0] * choice.sample.stated_variance
             score[rows, i] = scaled / np.sqrt(variance)

@@ -12,9 +12,9 @@ from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
 from fomlearn._solvers import line as solver
 from fomlearn._solvers.line import Curve, Line
+from fomlearn._uncertainty.constant_variance import NO_ESTIMATE, Estimate, pooled_variance
 from fomlearn._uncertainty.curves import CurveErrors, ReadOffLines
 from fomlearn._uncertainty.outlier_limits import as_limit, rounding_floor, white_residual_limit
-from fomlearn._uncertainty.pooled_variance import NO_ESTIMATE, Estimate, pooled_variance
 from fomlearn._uncertainty.stated_variance import level_variances
 from fomlearn._uncertainty.variance_choice import Choice, after_refit, choose
 from fomlearn._uncertainty.variance_function import VarianceFunction

@@ -22,7 +22,7 @@ from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, assemble, 
 from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
-from fomlearn._uncertainty.pooled_variance import pooled_variance
+from fomlearn._uncertainty.constant_variance import pooled_variance
 from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.

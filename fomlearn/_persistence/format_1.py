@@ -21,8 +21,8 @@ from fomlearn._models.multiway_pls import MultiwayPLSModel
 from fomlearn._models.parafac import PARAFACModel
 from fomlearn._persistence.format_1_runs.model import Format1RunModel, from_format_1
 from fomlearn._solvers.line import Line
+from fomlearn._uncertainty.constant_variance import Scatter
 from fomlearn._uncertainty.error_model import ErrorModel
-from fomlearn._uncertainty.pooled_variance import Scatter
 from fomlearn._uncertainty.variance_function import VarianceFunction
 
 _FORMAT_1_FIELDS = re.compile(

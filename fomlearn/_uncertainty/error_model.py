@@ -12,10 +12,10 @@ from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve, Line
 from fomlearn._uncertainty.bias import Bias
 from fomlearn._uncertainty.budget import Budget
+from fomlearn._uncertainty.constant_variance import Scatter
 from fomlearn._uncertainty.curves import steepnesses
 from fomlearn._uncertainty.days import Days
 from fomlearn._uncertainty.limits import Limits, limits
-from fomlearn._uncertainty.pooled_variance import Scatter
 from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.variance_function import VarianceFunction
 

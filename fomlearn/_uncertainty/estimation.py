@@ -8,14 +8,14 @@ from fomlearn._core.records import Calibration, Standards
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve, Line, fit_line
 from fomlearn._uncertainty import bias
+from fomlearn._uncertainty.constant_variance import NO_ESTIMATE, Estimate, Scatter, pooled_variance
 from fomlearn._uncertainty.curves import ReadOffLines
 from fomlearn._uncertainty.days import Days, across_days
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.fitted_variance import fit_variance_function
-from fomlearn._uncertainty.pooled_variance import NO_ESTIMATE, Estimate, Scatter, pooled_variance
 from fomlearn._uncertainty.repeated_readings import shared_part, solutions
 from fomlearn._uncertainty.residuals import Residuals
-from fomlearn._uncertainty.slope import SLOPE_LEVEL, slope_pvalue
+from fomlearn._uncertainty.slope_test import SLOPE_LEVEL, slope_pvalue
 from fomlearn._uncertainty.stated_variance import has_floor, of_references
 from fomlearn._uncertainty.variance_choice import Choice, with_choices
 from fomlearn._uncertainty.variance_function import VarianceFunction

@@ -16,8 +16,8 @@ import numpy as np
 
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve, Line
+from fomlearn._uncertainty.constant_variance import Estimate
 from fomlearn._uncertainty.curves import pull, steepness
-from fomlearn._uncertainty.pooled_variance import Estimate
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.variance_function import VarianceFunction
 from fomlearn._uncertainty.variance_shapes import (

@@ -14,9 +14,9 @@ from scipy import special
 from fomlearn._core.records import Calibration, PredictionErrors, Standards
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Line
-from fomlearn._uncertainty import bias, days, outlying
+from fomlearn._uncertainty import bias, days, outlying_standards
+from fomlearn._uncertainty.constant_variance import Estimate, pooled_variance
 from fomlearn._uncertainty.distributions import median
-from fomlearn._uncertainty.pooled_variance import Estimate, pooled_variance
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.stated_variance import has_floor
 from fomlearn._uncertainty.variance_function import VarianceFunction
@@ -246,7 +246,9 @@ def _shapes(residuals: Residuals) -> Shapes | None:
 
 def _with_suspects(found: Choice, standards: Standards, dof: Array | None = None) -> Choice:
     level = SUSPECT_LEVEL / standards.Y.shape[1]
-    suspects, pvalue = outlying.by_concentration(found.residuals, found.variance, level, dof)
+    suspects, pvalue = outlying_standards.by_concentration(
+        found.residuals, found.variance, level, dof
+    )
     return replace(found, suspects=suspects, suspect_pvalue=pvalue)
 
 
