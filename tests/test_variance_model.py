@@ -114,6 +114,16 @@ def test_six_standards_suffice_for_growth_even_with_a_suspect():
     assert UnivariateCalibrator(variance="growing").fit(X, c).variance_grows_
 
 
+@quiet
+def test_a_wrong_label_does_not_discredit_true_weights():
+    rng, c = np.random.default_rng(0), np.repeat([0, 1, 3, 10, 30, 100.0], 3)
+    std = np.hypot(0.1, 0.03 * c)
+    X = rng.normal(c + 1.5 * (np.arange(18) == 4), std)[:, None]
+    model = UnivariateCalibrator().fit(X, c, sample_weight=std**-2)
+    assert [each.name for each in model.checks_ if not each.passed] == ["suspect standards"]
+    assert np.flatnonzero(model.standards_.suspect).tolist() == [4]
+
+
 def test_slight_growth_is_followed_without_weighting_the_line():
     rng, c = np.random.default_rng(0), np.linspace(0, 1, 400)
     X = rng.normal(c, 0.01 * (1 + c**2))[:, None]

@@ -35,7 +35,7 @@ class Case:
 
     @property
     def index(self) -> int:
-        return self.choice.sample.analyte
+        return self.choice.source.analyte
 
     @property
     def analyte(self) -> str:

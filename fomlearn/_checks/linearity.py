@@ -35,7 +35,7 @@ def shape(case: Case, groups: Array | None) -> list[Check]:
     if case.standards.intercept:
         return [_curvature(case, bend, change, bend < level)]
     # An offset must stand out from the differences between days too.
-    whole = case.choice.sample.residuals.take(case.choice.kept) if case.choice.by_day else None
+    whole = case.choice.source.residuals.take(case.choice.kept) if case.choice.by_day else None
     constant = np.ones(len(case.variance))
     offset, shift = (whole or case.residuals).added_term(constant, case.variance, groups)
     curved = bend < level and not offset < bend
@@ -54,26 +54,26 @@ def _curvature(case: Case, pvalue: float, change: Array, curved: bool) -> Check:
         return case.passed("curvature", pvalue)
     bias = float(np.max(np.abs(change) / case.std))
     # A wrapped model's limits already follow its bend.
-    followed = case.choice.sample.given.ladder is not None and case.model.bias is not None
+    followed = case.choice.source.given.ladder is not None and case.model.bias is not None
     material = bias > (4 if followed else 2) * MATERIAL_BIAS
     return case.failed("curvature", pvalue, warn=material, bias=bias)
 
 
 def shrinkage(case: Case) -> Check | None:
     """Whether predictions that shrink towards the mean would double the false positives."""
-    sample, alpha = case.choice.sample, case.request.alpha
-    if not sample.errors.held_out or case.model.bias or case.choice.suspects.size:
+    source, alpha = case.choice.source, case.request.alpha
+    if not source.errors.held_out or case.model.bias or case.choice.suspects.size:
         return None
-    variance, dof = sample.pooled
+    variance, dof = source.pooled
     # Among very few standards, holding one out itself looks like shrinkage. A fitted variance
     # function holds the bias.
     if dof <= 3 or case.choice.function == "growing":
         return case.passed("shrinkage")
     leverage = np.asarray(case.model.blanks.blank_leverage)[:, case.index].mean()
     std = np.sqrt(variance * (1 + leverage))
-    weights = case.standards.weights_of(case.index) if sample.stated else None
+    weights = case.standards.weights_of(case.index) if source.stated else None
     mean = np.average(case.c, weights=weights) * case.standards.intercept
-    bias, share = blank_bias(sample.errors, case.c, mean, std, weights)
+    bias, share = blank_bias(source.errors, case.c, mean, std, weights)
     rate = special.stdtr(dof, (bias - t_quantile(1 - alpha, dof)) / share)
     if rate <= 2 * alpha:
         return case.passed("shrinkage")

@@ -24,7 +24,7 @@ def same_composition(standards: Standards) -> Array | None:
 
 def repeated_readings(case: Case, levels: Array) -> Check:
     """Whether standards of equal composition, which ``levels`` numbers, share their errors."""
-    name, residuals, errors = "repeated readings", case.residuals, case.choice.sample.errors
+    name, residuals, errors = "repeated readings", case.residuals, case.choice.source.errors
     pvalue, ratio = _between_levels(residuals, case.variance, levels)
     if pvalue < case.level(name):  # a curve also moves the readings of one level together
         bend, change = residuals.curvature(case.variance, levels)
@@ -35,7 +35,7 @@ def repeated_readings(case: Case, levels: Array) -> Check:
     n_levels, flexible = levels.max() + 1, errors.held_out or errors.design is not None
     if not shared and flexible and 4 <= n_levels <= 0.75 * len(levels):
         # A flexible model predicts a reading from the other readings of the same solution.
-        variance, dof = case.choice.sample.pooled
+        variance, dof = case.choice.source.pooled
         ratio = case.grouped_variance()[case.index] / variance
         apart = special.fdtrc(max(n_levels - errors.n_parameters, 1), dof, ratio)
         pvalue, shared = np.fmin(pvalue, apart), apart < 0.01 and ratio > 2

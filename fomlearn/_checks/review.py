@@ -66,7 +66,7 @@ def review(
     def grouped_variance() -> Array:
         other = refitted(refit, replace(standards, groups=levels))
         grouped = other[1].choices if other else [None] * len(choices)
-        return np.array([each.sample.pooled[0] if each else np.nan for each in grouped])
+        return np.array([each.source.pooled[0] if each else np.nan for each in grouped])
 
     lod = limits.lod.min(axis=0)
     checks: list[Check] = []
@@ -103,7 +103,7 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
     yield limits_in_range(case)
     if case.request.stated is not None:
         yield variance.stated_noise(case.model, case.analyte, case.index, case.request)
-    if not case.choice.sample.has_noise:
+    if not case.choice.source.has_noise:
         yield case.failed("noise") if case.request.is_default else None
         return
     shared = solutions(case.standards)

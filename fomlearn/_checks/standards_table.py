@@ -131,15 +131,15 @@ def tabulate(
             spread[usual, i], sizes[usual], SUSPECT_LEVEL
         )
         suspect[usual[odd], i] = odd_signal[usual[odd], i] = True
-        if choice is None or not choice.sample.has_noise:
+        if choice is None or not choice.source.has_noise:
             continue
         suspect[rows[choice.suspects], i] = True
         pvalues[i] = np.fmin(pvalues[i], choice.suspect_pvalue)
         bad = np.flatnonzero(suspect[rows, i])
-        if bad.size or choice.function == "growing" or choice.sample.trend:
+        if bad.size or choice.function == "growing" or choice.source.trend:
             score[rows, i] = outlying_standards.standardized(choice.residuals, choice.variance, bad)
         else:
-            variance = choice.sample.pooled[0] * choice.sample.stated_variance
+            variance = choice.source.pooled[0] * choice.source.stated_variance
             score[rows, i] = scaled / np.sqrt(variance)
     spread[:, ~np.any(spread > 0, axis=0)] = np.nan
     labels = tuple(standards.analytes), tuple(labels_of(standards))

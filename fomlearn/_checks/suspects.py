@@ -71,7 +71,7 @@ class Suspects:
         for i, choice in enumerate(self.choices if len(doubtful) <= _FEW else ()):
             if choice is None or choice.function == "growing":
                 continue
-            opaque = choice.sample.errors.held_out and choice.sample.errors.design is None
+            opaque = choice.source.errors.held_out and choice.source.errors.design is None
             if opaque and choice.suspect_pvalue < _DOUBTFUL:
                 doubtful[np.nanargmax(np.abs(table.standardized_error[:, i])), i] = True
         return doubtful

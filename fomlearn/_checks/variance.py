@@ -28,7 +28,7 @@ def growing_noise(case: Case) -> Check | None:
     if np.isnan(pvalue):
         if not (is_wide(case.c) and case.standards.variance == "auto"):
             return case.passed(name, how="too few")
-        needed = max(FEWEST_READINGS, choice.sample.errors.n_parameters + FEWEST_DOF)
+        needed = max(FEWEST_READINGS, choice.source.errors.n_parameters + FEWEST_DOF)
         warn = case.request.is_default
         return case.failed(name, how="too few for the range", warn=warn, needed=needed)
     if pvalue >= case.level(name):
@@ -58,7 +58,7 @@ def falling_noise(case: Case) -> Check | None:
 def weights(case: Case) -> Check | None:
     """Whether the errors have the variances that the weights state. The test is in `Shapes`."""
     choice, pvalue = case.choice, case.choice.stated_pvalue
-    if choice.sample.stated is None:
+    if choice.source.stated is None:
         return None
     setting = "variance='counts'" if case.standards.variance == "counts" else "sample_weight"
     believed = choice.function == "stated"

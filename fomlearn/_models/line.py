@@ -190,9 +190,9 @@ def _blank_noise(choice: Choice | None, weights: Array, groups: Array | None) ->
     """The variance about the line of a standard with a weight of 1."""
     if choice is None:
         return NO_ESTIMATE
-    if np.ptp(weights) > 1e-9 and not choice.sample.stated:
-        return pooled_variance(choice.sample.errors, groups, 1 / weights)
-    return choice.sample.pooled
+    if np.ptp(weights) > 1e-9 and not choice.source.stated:
+        return pooled_variance(choice.source.errors, groups, 1 / weights)
+    return choice.source.pooled
 
 
 def _first_component(

@@ -88,33 +88,35 @@ def _unseen(standards: Standards, analyte: int) -> _Variance:
 def _variance(
     found: Calibration, standards: Standards, choice: Choice, line: Line | Curve
 ) -> _Variance:
-    sample, residuals = choice.sample, choice.residuals
-    overlap = 1.0 if sample.given.held_out else residuals.overlap
+    source, residuals = choice.source, choice.residuals
+    overlap = 1.0 if source.given.held_out else residuals.overlap
     days = None
     if choice.by_day:
         noise = residuals.mean_square(choice.variance) * choice.variance
-        days = Days.of(sample.residuals, np.asarray(standards.groups), noise)
+        days = Days.of(source.residuals, np.asarray(standards.groups), noise)
     part = _Variance(days=days, shared=_shared(choice, standards), overlap=overlap)
 
     # A fit whose weights are the variances has the textbook errors. Any other needs more.
     textbook = np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
     is_fitted = choice.function == "growing" or (choice.function == "constant" and not textbook)
     if choice.shapes and is_fitted:
-        own = sample.residuals
-        if sample.trend is not None:
-            own = Residuals.of(sample.given, standards, sample.analyte, sample.pooled[1])
-        own = across_days(own) if choice.by_day else own.on_concentration()
-        floor, function = fit_variance_function(choice.posterior, own, line, overlap)
+        own = source.residuals
+        if source.trend is not None:
+            own = Residuals.of(source.given, standards, source.analyte, source.pooled[1])
+        own = across_days(own) if choice.by_day else own.on_concentration
+        posterior = choice.posterior if choice.function == "growing" else None
+        floor, function = fit_variance_function(
+            posterior or choice.shapes.constant(), own, line, overlap
+        )
         return replace(part, observed=floor, resolved=floor, function=function, holds_offset=True)
 
-    stated = sample.stated if sample.stated and sample.stated.varies else None
-    observed = resolved = sample.pooled
+    stated = source.stated if source.stated and source.stated.varies else None
+    observed = resolved = source.pooled
     if choice.by_day:
-        observed = resolved = residuals.mean_square(choice.variance), residuals.dof
-        if choice.rise > 1:  # the user has asked for one variance, although it grows
-            observed = resolved = residuals.mean_square(residuals.relative), residuals.dof
-    elif found.resolved_errors and (other := found.resolved_errors[sample.analyte]):
-        weights = standards.weights_of(sample.analyte) if sample.stated else None
+        within = residuals.mean_square(residuals.relative * source.stated_variance)
+        observed = resolved = within, residuals.dof
+    elif found.resolved_errors and (other := found.resolved_errors[source.analyte]):
+        weights = standards.weights_of(source.analyte) if source.stated else None
         relative = 1.0 if weights is None else 1 / weights[other.rows]
         resolved = pooled_variance(other, standards.groups, relative)
     return replace(part, observed=observed, resolved=resolved, function=stated)
@@ -123,7 +125,7 @@ def _variance(
 def _shared(choice: Choice, standards: Standards) -> float:
     """The share of the variance that repeated readings of one solution have in common."""
     same = solutions(standards)
-    if same is None or not choice.sample.has_noise:
+    if same is None or not choice.source.has_noise:
         return 0.0
     scaled = choice.residuals.whitened(choice.variance)[0]
     return shared_part(scaled, same[choice.residuals.rows])[0]
@@ -151,7 +153,7 @@ def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, fl
     levels = np.unique(c if intercept else np.append(c, 0))
     margin = np.ptp(levels) * (0.2 + 1 / (len(levels) - 1))
     lowest = (min(levels[0], 0) if levels[0] <= levels[-1] / 3 else levels[0]) - margin
-    stated = choice.sample.stated if choice and choice.function == "stated" else None
+    stated = choice.source.stated if choice and choice.function == "stated" else None
     if stated and not has_floor(stated):
         lowest = max(lowest, c.min() / 2)
     return lowest, levels[-1] + margin
@@ -162,10 +164,10 @@ def _bias(
 ) -> bias.Bias:
     columns = []
     for choice, part, c, blank_std in zip(choices, parts, standards.Y.T, errors.blank_std()):
-        assert choice is not None and choice.sample.trend is not None
-        trend = None if part.holds_offset else choice.sample.trend
+        assert choice is not None and choice.source.trend is not None
+        trend = None if part.holds_offset else choice.source.trend
         # A variance function, or the days' own lines, say more of a blank than a few standards do.
         is_described = bool(part.function or part.days)
-        given = choice.sample.given
+        given = choice.source.given
         columns.append(bias.of_analyte(given, c, standards.groups, trend, blank_std, is_described))
     return bias.Bias(*np.transpose(columns))

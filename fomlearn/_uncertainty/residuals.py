@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -96,7 +97,8 @@ class Residuals:
         """The columns of the calibration line or curve at these concentrations."""
         return self.curve.design(c) if self.curve else _line(c / self.top, self.intercept)
 
-    def on_concentration(self) -> Self:
+    @cached_property
+    def on_concentration(self) -> "Residuals":
         """The residuals of a regression on the given concentration and the model's other terms.
 
         A model's scores hold the noise that its residuals are made of. A refit on them that trusted

@@ -4,7 +4,7 @@ A bad standard, growing noise, a curve and days that differ can each pass for th
 are weighed against each other here, once per fit. Nothing that follows changes the choice.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -20,12 +20,7 @@ from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.stated_variance import has_floor
 from fomlearn._uncertainty.variance_function import VarianceFunction
-from fomlearn._uncertainty.variance_shapes import (
-    Borrowed,
-    Posterior,
-    Shapes,
-    shape_variances,
-)
+from fomlearn._uncertainty.variance_shapes import Borrowed, Posterior, Shapes, shape_variances
 
 #: The share of clean calibrations in which some standard is called a suspect.
 SUSPECT_LEVEL = 0.01
@@ -39,7 +34,7 @@ _NONE = np.empty(0, dtype=int)
 
 
 @dataclass(frozen=True)
-class Sample:
+class AnalyteErrors:
     """One analyte's errors, before anything is decided."""
 
     analyte: int
@@ -86,7 +81,7 @@ class Sample:
 class Choice:
     """What was decided about one analyte's variance, with the evidence."""
 
-    sample: Sample
+    source: AnalyteErrors
     #: The function that the figures follow.
     function: Literal["constant", "stated", "growing"]
     #: The residuals that the checks see, and each one's relative variance as far as they show it.
@@ -95,8 +90,9 @@ class Choice:
     variance: Array
     #: None if the standards are too few to show growth.
     shapes: Shapes | None = None
-    borrowed: Borrowed = field(default_factory=Borrowed)
-    #: The largest standard deviation over a blank's, if growth was found.
+    #: If growth was found: the weights of the shapes, and the largest standard deviation over a
+    #: blank's.
+    posterior: Posterior | None = None
     rise: float = 1.0
     by_day: bool = False
     #: Positions in the residuals.
@@ -106,13 +102,6 @@ class Choice:
     stated_pvalue: float = np.nan
     days_pvalue: float = np.nan
     suspect_pvalue: float = np.nan
-
-    @property
-    def posterior(self) -> Posterior:
-        """The weights of the shapes behind the function, if that is not the stated one."""
-        assert self.shapes is not None
-        growing = self.function == "growing"
-        return self.shapes.growing(self.borrowed) if growing else self.shapes.constant()
 
     @property
     def kept(self) -> Array:
@@ -126,7 +115,9 @@ def choose(
 ) -> list[Choice | None]:
     """A choice per analyte, or None where the standards are too few to show an error."""
     choices = [
-        _by_day_or_not(Sample.of(each, standards, i, may_be_biased), standards) if each else None
+        _by_day_or_not(AnalyteErrors.of(each, standards, i, may_be_biased), standards)
+        if each
+        else None
         for i, each in enumerate(errors)
     ]
     return _with_borrowing(choices, standards)
@@ -136,7 +127,7 @@ def with_choices(found: Calibration, standards: Standards) -> Calibration:
     """The calibration with its choices. Those that it brings are kept if they fit its errors."""
     pairs = zip(found.errors, found.choices)
     if found.choices and all(
-        errors is None or (choice and choice.sample.given.errors is errors.errors)
+        errors is None or (choice and choice.source.given.errors is errors.errors)
         for errors, choice in pairs
     ):
         kept = [errors and choice for errors, choice in zip(found.errors, found.choices)]
@@ -146,10 +137,13 @@ def with_choices(found: Calibration, standards: Standards) -> Calibration:
 
 def after_refit(choice: Choice, errors: PredictionErrors, standards: Standards) -> Choice:
     """The same decisions about growing noise, for the errors of a line that is weighted by it."""
-    sample = Sample.of(errors, standards, choice.sample.analyte, may_be_biased=False)
-    within = days.within_days(sample.residuals, standards) if choice.by_day else None
-    residuals = (within or sample.residuals).on_concentration()
-    return replace(choice, sample=sample, residuals=residuals, shapes=Shapes(_distinct(residuals)))
+    source = AnalyteErrors.of(errors, standards, choice.source.analyte, may_be_biased=False)
+    within = days.within_days(source.residuals, standards) if choice.by_day else None
+    residuals = (within or source.residuals).on_concentration
+    shapes = Shapes(_distinct(residuals))
+    assert choice.posterior is not None
+    posterior = shapes.growing(choice.posterior.borrowed)
+    return replace(choice, source=source, residuals=residuals, shapes=shapes, posterior=posterior)
 
 
 def is_wide(c: Array) -> bool:
@@ -171,28 +165,28 @@ def _growth_level(residuals: Residuals, expected: bool = False) -> float:
     return float(np.clip(5 / dof**2, 0.015, 0.1))
 
 
-def _by_day_or_not(sample: Sample, standards: Standards) -> Choice:
+def _by_day_or_not(source: AnalyteErrors, standards: Standards) -> Choice:
     """The choice within days if these differ, and otherwise that for all errors together."""
-    residuals = sample.residuals
-    if not sample.has_noise:
-        return _as_assumed(sample, residuals)
+    residuals = source.residuals
+    if not source.has_noise:
+        return _as_assumed(source, residuals)
     within = None if standards.noise else days.within_days(residuals, standards)
     if within is None:
-        return _choose_function(sample, residuals, standards)
-    found = _choose_function(sample, within, standards)
+        return _choose_function(source, residuals, standards)
+    found = _choose_function(source, within, standards)
     together = days.across_days(residuals).take(found.kept)
     pvalue = days.differ(together, within.take(found.kept), found.variance[found.kept])
     if pvalue < _DAYS_LEVEL:
         return replace(found, by_day=True, days_pvalue=pvalue)
-    return replace(_choose_function(sample, residuals, standards), days_pvalue=pvalue)
+    return replace(_choose_function(source, residuals, standards), days_pvalue=pvalue)
 
 
-def _as_assumed(sample: Sample, residuals: Residuals) -> Choice:
+def _as_assumed(source: AnalyteErrors, residuals: Residuals) -> Choice:
     return Choice(
-        sample=sample,
-        function="stated" if sample.stated else "constant",
+        source=source,
+        function="stated" if source.stated else "constant",
         residuals=residuals,
-        variance=residuals.relative * sample.stated_variance,
+        variance=residuals.relative * source.stated_variance,
     )
 
 
@@ -201,7 +195,7 @@ def _is_free(standards: Standards) -> bool:
     return standards.variance == "growing" or (standards.variance == "auto" and not standards.noise)
 
 
-def _choose_function(sample: Sample, residuals: Residuals, standards: Standards) -> Choice:
+def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Standards) -> Choice:
     forced = standards.variance == "growing"
     shapes = _shapes(residuals)
     if forced and shapes is None and len(_distinct(residuals).rows) < FEWEST_READINGS:
@@ -209,20 +203,21 @@ def _choose_function(sample: Sample, residuals: Residuals, standards: Standards)
             f"variance='growing' needs at least {FEWEST_READINGS} distinct readings; got "
             f"{len(_distinct(residuals).rows)}. Add standards, or use variance='auto'."
         )
-    found = replace(_as_assumed(sample, residuals), shapes=shapes)
-    if sample.stated and shapes:
-        tested = np.isin(residuals.rows, shapes.residuals.rows)
-        pvalue = shapes.pvalue_of(found.variance[tested])
+    found = _with_suspects(replace(_as_assumed(source, residuals), shapes=shapes), standards)
+    if source.stated and shapes:
+        level = _growth_level(residuals)
+        variance = np.full(len(standards.Y), np.nan)
+        variance[residuals.rows] = found.variance
+        pvalue = _pvalue(found, lambda each: each.pvalue_of(variance[each.source.rows]), level)
         found = replace(found, stated_pvalue=pvalue)
-        believed = has_floor(sample.stated) and pvalue >= _growth_level(residuals)
-        if _is_free(standards) and (forced or not believed):
+        if _is_free(standards) and (forced or pvalue < level or not has_floor(source.stated)):
             found = replace(found, function="constant", variance=residuals.relative)
-    found = _with_suspects(found, standards)
+            found = _with_suspects(found, standards)
     if shapes and found.function == "constant":
-        level = _growth_level(residuals, expected=bool(sample.stated and sample.stated.varies))
-        found = replace(found, growth_pvalue=_growth_pvalue(found, shapes, level))
+        level = _growth_level(residuals, expected=bool(source.stated and source.stated.varies))
+        found = replace(found, growth_pvalue=_pvalue(found, lambda each: each.growth_pvalue, level))
         if forced or found.growth_pvalue < level:
-            found = _growing(found, standards)
+            found = _growing(found, standards, Borrowed())
     if found.suspects.size:  # a curve also sets the standards at its ends apart
         bend = found.residuals.curvature(found.variance, None)[0]
         if bend < found.suspect_pvalue:
@@ -252,27 +247,34 @@ def _with_suspects(found: Choice, standards: Standards, dof: Array | None = None
     return replace(found, suspects=suspects, suspect_pvalue=pvalue)
 
 
-def _growth_pvalue(found: Choice, shapes: Shapes, level: float) -> float:
-    """The p-value of a constant variance. Growth that rests on the suspects alone is none."""
-    pvalue = shapes.growth_pvalue
+def _pvalue(found: Choice, test: Callable[[Shapes], float], level: float) -> float:
+    """The p-value of an assumed variance. A contradiction by the suspects alone is none."""
+    assert found.shapes is not None
+    pvalue = test(found.shapes)
     if not (found.suspects.size and found.suspect_pvalue < pvalue < level):
         return pvalue
-    without = _shapes(found.residuals.take(found.kept))
-    if without is None:
+    others = _shapes(found.residuals.take(found.kept))
+    if others is None:
         return pvalue if is_wide(found.residuals.concentration) else level
-    return pvalue if without.growth_pvalue < level else without.growth_pvalue
+    without = test(others)
+    return pvalue if without < level else without
 
 
-def _growing(found: Choice, standards: Standards) -> Choice:
+def _growing(found: Choice, standards: Standards, borrowed: Borrowed) -> Choice:
     """The choice once the errors are known to grow."""
     assert found.shapes is not None
-    line = found.residuals.on_concentration()
-    posterior = found.shapes.growing(found.borrowed)
-    factors = shape_variances(line)
+    residuals = found.residuals.on_concentration
+    posterior = found.shapes.growing(borrowed)
+    factors = shape_variances(residuals)
     variance = posterior.typical(factors)
-    rise = float(np.sqrt(np.max(variance / factors[0])))
-    function = "growing" if _is_free(standards) else found.function
-    found = replace(found, function=function, residuals=line, variance=variance, rise=rise)
+    found = replace(
+        found,
+        function="growing" if _is_free(standards) else found.function,
+        residuals=residuals,
+        variance=variance,
+        posterior=posterior,
+        rise=float(np.sqrt(np.max(variance / residuals.relative))),
+    )
     return _with_suspects(found, standards, dof=posterior.average(factors)[1])
 
 
@@ -285,14 +287,14 @@ def _with_borrowing(choices: list[Choice | None], standards: Standards) -> list[
     needy = [each for each in tested if _has_few_holders(each.residuals.concentration)]
     if not needy or len(tested) < 2:
         return choices
-    lent = {each.sample.analyte: _relative_errors(each) for each in tested}
-    lenders = [each for each in tested if lent[each.sample.analyte].dof]
+    lent = {each.source.analyte: _relative_errors(each) for each in tested}
+    lenders = [each for each in tested if lent[each.source.analyte].dof]
     # Fisher's rule combines the analytes' tests.
     logs = np.log([max(each.growth_pvalue, 1e-300) for each in lenders])
     pvalue = float(special.chdtrc(2 * len(logs), -2 * logs.sum()))
     choices = list(choices)
     for found in needy:
-        others = [each for analyte, each in lent.items() if analyte != found.sample.analyte]
+        others = [each for analyte, each in lent.items() if analyte != found.source.analyte]
         borrowed = Borrowed(
             squares=sum(each.squares for each in others), dof=sum(each.dof for each in others)
         )
@@ -300,8 +302,8 @@ def _with_borrowing(choices: list[Choice | None], standards: Standards) -> list[
         c = found.residuals.concentration
         weak = found.residuals.dof <= FEWEST_DOF and np.count_nonzero(c) <= len(c) / 2
         if borrowed.dof and pvalue < _growth_level(found.residuals, bool(weak)):
-            found = replace(found, growth_pvalue=pvalue, borrowed=borrowed)
-            choices[found.sample.analyte] = _growing(found, standards)
+            found = replace(found, growth_pvalue=pvalue)
+            choices[found.source.analyte] = _growing(found, standards, borrowed)
     return choices
 
 
@@ -316,7 +318,8 @@ def _relative_errors(found: Choice) -> Borrowed:
     holds = residuals.concentration > 0.05 * residuals.top
     if holds.sum() < 2:
         return Borrowed()
-    variance = found.shapes.growing(Borrowed()).typical(shape_variances(residuals))
+    posterior = found.posterior or found.shapes.growing(Borrowed())
+    variance = posterior.typical(shape_variances(residuals))
     errors = residuals.whitened(variance)[0] * np.sqrt(variance)
     relative = errors[holds] / residuals.concentration[holds]
     return Borrowed(squares=float(len(relative) * relative.var()), dof=len(relative) - 1.0)

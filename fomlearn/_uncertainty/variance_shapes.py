@@ -90,6 +90,7 @@ class Posterior:
     probability: Array
     rss: Array
     dof: float
+    borrowed: Borrowed
 
     def average(self, factors: Array) -> tuple[Array, Array]:
         """The variance ``a * factors``, given a row of factors per shape, and its dof.
@@ -115,9 +116,9 @@ class Shapes:
     #: The residuals as the model left them.
     source: Residuals
 
-    @cached_property
+    @property
     def residuals(self) -> Residuals:
-        return self.source.on_concentration()
+        return self.source.on_concentration
 
     @cached_property
     def _deviance(self) -> tuple[Array, Array]:
@@ -154,7 +155,12 @@ class Shapes:
     def constant(self) -> Posterior:
         """The posterior once the variance is taken to be constant."""
         first = np.arange(len(self.rss)) == 0
-        return Posterior(probability=1.0 * first, rss=self._worth_of_rss, dof=self.residuals.dof)
+        return Posterior(
+            probability=1.0 * first,
+            rss=self._worth_of_rss,
+            dof=self.residuals.dof,
+            borrowed=Borrowed(),
+        )
 
     @property
     def _worth_of_rss(self) -> Array:
@@ -174,7 +180,9 @@ class Shapes:
         prior = prior / np.sqrt(1 + growth(found, second)[:, 0])
         score = dof * np.log(rss) + found.worth * self.volume + borrowed.dof * np.log(relative)
         probability = prior * np.exp(np.minimum(score[prior > 0].min() - score, 0) / 2)
-        return Posterior(probability=probability / probability.sum(), rss=rss, dof=dof)
+        return Posterior(
+            probability=probability / probability.sum(), rss=rss, dof=dof, borrowed=borrowed
+        )
 
 
 def shape_variances(residuals: Residuals) -> Array:
