@@ -44,14 +44,16 @@ def test_first_file_of_format_1():
         assert_same_figures(model.figures_of_merit(X), expected)
 
 
-@pytest.mark.parametrize("file", ["format_1_wide", "format_2"])
+@pytest.mark.parametrize("file", ["format_1_wide", "format_2", "format_3"])
 def test_stored_models_give_their_stored_results(file):
     stored = load(file)
     assert len(stored) >= 47 and sum(each["figures"].outlier.any() for each in stored) >= 12
     for each in stored:
         model = pickle.loads(pickle.dumps(each["model"]))  # once migrated, it can be stored again
         found = fomlearn.figures_of_merit(model, each["X"])
-        assert_same_figures(found, each["figures"], each["name"], 15 + 3 * (file == "format_2"))
+        assert_same_figures(
+            found, each["figures"], each["name"], 15 if file == "format_1_wide" else 18
+        )
         assert_allclose(fomlearn.lod_interval(model), each["lod_interval"], rtol=1e-4)
         assert all(hasattr(model, name) for name in each["attributes"])
 

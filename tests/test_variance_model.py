@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fomlearn import UPLSRBL, ILSRegressor, PLSRegressor, UnivariateCalibrator
+from fomlearn import UPLSRBL, CalibratorCV, ILSRegressor, PLSRegressor, UnivariateCalibrator
 from fomlearn._checks.levels import RULES
 from fomlearn._checks.messages import MESSAGES
 from fomlearn._uncertainty import variance_choice, variance_shapes
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 
 quiet = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
 BANDS = np.exp(-(((np.arange(60) - np.array([[20], [30], [42]])) / 8) ** 2))
@@ -66,6 +67,7 @@ def test_a_floor_above_the_white_noise_keeps_the_false_positives(other_error):
     assert 0.015 < np.mean(detected) < 0.09
 
 
+@quiet
 def test_a_line_and_its_inverse_treat_weights_alike():
     rng, c = np.random.default_rng(1), np.linspace(0, 1, 12)
     readings = np.array([1, 4, 4, 2, 4, 1, 4, 2, 1, 4, 2, 4.0])
@@ -122,6 +124,49 @@ def test_a_wrong_label_does_not_discredit_true_weights():
     model = UnivariateCalibrator().fit(X, c, sample_weight=std**-2)
     assert [each.name for each in model.checks_ if not each.passed] == ["suspect standards"]
     assert np.flatnonzero(model.standards_.suspect).tolist() == [4]
+
+
+def mixtures(c, rng, proportional=0.0):
+    amounts = np.column_stack([rng.normal(c, proportional * c), rng.uniform(0, 50, (len(c), 2))])
+    return rng.normal(amounts @ BANDS, 0.1)
+
+
+@quiet
+def test_weights_that_make_predictions_shrink_are_warned_of_or_allowed_for():
+    rng, c = np.random.default_rng(0), np.tile([0, 1, 2, 5, 10, 20, 50, 100.0], 3)
+    X, weights = mixtures(c, rng), np.maximum(c, 1) ** -2
+    with pytest.warns(ModelWarning, match="rise by only"):
+        PLSRegressor(2).fit(X, c, sample_weight=weights)
+    assert not PLSRegressor(3).fit(X, c, sample_weight=weights).warnings_
+    wrapped = CalibratorCV(PLSRegressor(2)).fit(X, c, sample_weight=weights)
+    at_the_limit = mixtures(np.full(200, wrapped.lod_interval_[1]), rng)
+    assert wrapped.figures_of_merit(at_the_limit).detected.mean() > 0.85
+
+
+@quiet
+def test_blanks_that_the_scores_can_match_do_not_show_a_floor():
+    rng, c, detected = np.random.default_rng(0), np.tile([0, 1, 2, 5, 10, 20, 50, 100.0], 3), []
+    for _ in range(60):
+        model = PLSRegressor(3).fit(mixtures(c, rng, 0.03), c, sample_weight=np.maximum(c, 1) ** -2)
+        detected.append(model.figures_of_merit(mixtures(np.zeros(30), rng)).detected)
+    assert 0.015 < np.mean(detected) < 0.09
+
+
+@quiet
+def test_equal_weights_are_no_weights():
+    rng, c = np.random.default_rng(0), np.tile([0, 1, 2, 5, 10, 20, 50, 100.0], 2)
+    X, kept = rng.normal(c, np.hypot(0.05, 0.03 * c))[:, None], np.arange(16) != 2
+    zeroed = UnivariateCalibrator().fit(X, c, sample_weight=3.0 * kept)
+    assert_allclose(
+        zeroed.lod_interval_, UnivariateCalibrator().fit(X[kept], c[kept]).lod_interval_
+    )
+
+
+def test_counts_that_scatter_more_than_counts_do():
+    rng, c = np.random.default_rng(0), np.tile([0, 1, 2, 5, 10, 20, 50, 100.0], 3)
+    X = rng.poisson(20 + 100 * rng.normal(c, 0.1 * c))[:, None]
+    with pytest.warns(NoiseWarning, match="contradict variance='counts'"):
+        UnivariateCalibrator(variance="counts").fit(X, c)
 
 
 def test_slight_growth_is_followed_without_weighting_the_line():

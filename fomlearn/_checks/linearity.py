@@ -60,9 +60,14 @@ def _curvature(case: Case, pvalue: float, change: Array, curved: bool) -> Check:
 
 
 def shrinkage(case: Case) -> Check | None:
-    """Whether predictions that shrink towards the mean would double the false positives."""
+    """Whether predictions that shrink towards the mean would double either rate of error."""
     source, alpha = case.choice.source, case.request.alpha
-    if not source.errors.held_out or case.model.bias or case.choice.suspects.size:
+    if not source.errors.held_out or case.model.bias:
+        return None
+    is_plain = case.model.functions[case.index] is None
+    if not is_plain and (trend := case.choice.shrinking_trend):
+        return case.failed("shrinkage", how="too low", slope=1 + trend.slope)
+    if case.choice.suspects.size:
         return None
     variance, dof = source.pooled
     # Among very few standards, holding one out itself looks like shrinkage. A fitted variance

@@ -49,6 +49,11 @@ MESSAGES = {
         "give predictions that shrink towards the mean, which lifts blanks: expect about "
         "{rate:.0%} false positives, not {alpha:.0%}."
     ),
+    ("shrinkage", "too low"): (
+        "give predictions that rise by only {slope:.2g} per unit of concentration, so high samples "
+        "read too low, and std and the limits do not hold. Weights for the low standards make that "
+        "worse."
+    ),
     ("lone standard", "passed"): "are spread so that each is checked by the others.",
     ("lone standard", "failed"): (
         "have one at {level:.3g} that lies so far from the rest that nothing checks it. An error "

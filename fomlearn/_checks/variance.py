@@ -11,6 +11,7 @@ from fomlearn._core.signal_noise import propagate
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.request import Request
+from fomlearn._uncertainty.stated_variance import counts_pvalue
 from fomlearn._uncertainty.variance_choice import FEWEST_DOF, FEWEST_READINGS, is_wide
 from fomlearn._uncertainty.variance_shapes import deviance, looks_constant
 
@@ -60,7 +61,9 @@ def weights(case: Case) -> Check | None:
     choice, pvalue = case.choice, case.choice.stated_pvalue
     if choice.source.stated is None:
         return None
-    setting = "variance='counts'" if case.standards.variance == "counts" else "sample_weight"
+    setting = "sample_weight"
+    if case.standards.variance == "counts":  # their size is stated too, and not only their ratios
+        setting, pvalue = "variance='counts'", counts_pvalue(case.standards)
     believed = choice.function == "stated"
     if pvalue < case.level("weights"):
         how = "failed" if believed else "replaced"

@@ -166,10 +166,11 @@ class Intake:
 
 
 def weighted_only(standards: Standards) -> Standards:
-    """The standards whose weight is not zero."""
-    if standards.weights is None or standards.weights.all():
+    """The standards whose weight is not zero. If their weights are all equal, they have none."""
+    if standards.weights is None:
         return standards
-    return standards.take(np.flatnonzero(standards.weights))
+    used = standards if standards.weights.all() else standards.take(np.flatnonzero(standards.used))
+    return used if np.ptp(np.asarray(used.weights)) else replace(used, weights=None)
 
 
 def _warn_of_filled_cells(X: Array) -> None:

@@ -15,6 +15,8 @@ from fomlearn._uncertainty.repeated_readings import effective_size
 
 # The fewest standards from which the limits are taken, if there are as many.
 _FEWEST_NEAR_ZERO = 10
+# Predictions with this slope against the truth turn 5% false negatives at the LOD into 10%.
+_LEAST_SLOPE = 0.89
 # The concentrations, as shares of the highest, at which a curved model is tried.
 _RUNGS = np.array([0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7])
 
@@ -43,6 +45,14 @@ class Bias:
 def trend(found: PredictionErrors, y: Array) -> Line:
     """The line of the errors against the concentration, freed of the effect of holding out."""
     return _line(y[found.rows], found.errors / np.sqrt(1 + found.leverage), found.weights)
+
+
+def shrinking_trend(found: PredictionErrors, y: Array, weights: Array) -> Line | None:
+    """The trend with these weights per standard, if the predictions clearly shrink."""
+    line = trend(replace(found, weights=weights[found.rows]), y)
+    dof = max(line.dof, 1)
+    error = np.sqrt(line.rss / dof / line.spread)
+    return line if line.slope < min(-t_quantile(0.995, dof) * error, _LEAST_SLOPE - 1) else None
 
 
 def less_trend(found: PredictionErrors, y: Array, line: Line) -> PredictionErrors:

@@ -103,6 +103,7 @@ def within_days(residuals: Residuals, standards: Standards) -> Residuals | None:
     dof = max(size - design.shape[1], 1)
     return replace(
         apart,
+        n_slopes=apart.n_slopes + len(labels) - 1,
         values=scaled / np.sqrt(apart.weights),
         worth=dof / apart.spare,
         overlap=len(c) / (dof + design.shape[1]),

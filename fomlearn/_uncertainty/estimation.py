@@ -37,8 +37,8 @@ class _Variance:
     observed: Estimate = NO_ESTIMATE
     resolved: Estimate = NO_ESTIMATE
     function: VarianceFunction | None = None
-    #: Whether the function was fitted, and so holds the model's offset from the best line.
-    holds_offset: bool = False
+    #: The trend of the errors that is left to the bias. A fitted function holds any other.
+    trend: Line | None = None
     days: Days | None = None
     shared: float = 0.0
     overlap: float = 1.0
@@ -100,15 +100,17 @@ def _variance(
     textbook = np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
     is_fitted = choice.function == "growing" or (choice.function == "constant" and not textbook)
     if choice.shapes and is_fitted:
-        own = source.residuals
-        if source.trend is not None:
-            own = Residuals.of(source.given, standards, source.analyte, source.pooled[1])
+        own, trend = source.residuals, None
+        if found.may_be_biased:
+            trend, c = choice.shrinking_trend, standards.Y[:, source.analyte]
+            errors = bias.less_trend(source.given, c, trend) if trend else source.given
+            own = Residuals.of(errors, standards, source.analyte, source.pooled[1])
         own = across_days(own) if choice.by_day else own.on_concentration
         posterior = choice.posterior if choice.function == "growing" else None
         floor, function = fit_variance_function(
             posterior or choice.shapes.constant(), own, line, overlap
         )
-        return replace(part, observed=floor, resolved=floor, function=function, holds_offset=True)
+        return replace(part, observed=floor, resolved=floor, function=function, trend=trend)
 
     stated = source.stated if source.stated and source.stated.varies else None
     observed = resolved = source.pooled
@@ -119,7 +121,7 @@ def _variance(
         weights = standards.weights_of(source.analyte) if source.stated else None
         relative = 1.0 if weights is None else 1 / weights[other.rows]
         resolved = pooled_variance(other, standards.groups, relative)
-    return replace(part, observed=observed, resolved=resolved, function=stated)
+    return replace(part, observed=observed, resolved=resolved, function=stated, trend=source.trend)
 
 
 def _shared(choice: Choice, standards: Standards) -> float:
@@ -154,7 +156,7 @@ def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, fl
     margin = np.ptp(levels) * (0.2 + 1 / (len(levels) - 1))
     lowest = (min(levels[0], 0) if levels[0] <= levels[-1] / 3 else levels[0]) - margin
     stated = choice.source.stated if choice and choice.function == "stated" else None
-    if stated and not has_floor(stated):
+    if stated and c.min() > 0 and not has_floor(stated):
         lowest = max(lowest, c.min() / 2)
     return lowest, levels[-1] + margin
 
@@ -164,10 +166,11 @@ def _bias(
 ) -> bias.Bias:
     columns = []
     for choice, part, c, blank_std in zip(choices, parts, standards.Y.T, errors.blank_std()):
-        assert choice is not None and choice.source.trend is not None
-        trend = None if part.holds_offset else choice.source.trend
+        assert choice is not None
         # A variance function, or the days' own lines, say more of a blank than a few standards do.
         is_described = bool(part.function or part.days)
         given = choice.source.given
-        columns.append(bias.of_analyte(given, c, standards.groups, trend, blank_std, is_described))
+        columns.append(
+            bias.of_analyte(given, c, standards.groups, part.trend, blank_std, is_described)
+        )
     return bias.Bias(*np.transpose(columns))

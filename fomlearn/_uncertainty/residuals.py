@@ -43,6 +43,8 @@ class Residuals:
     curve: Curve | None = None
     #: Whether these are residuals of this very design, and it holds the given concentration.
     is_exact: bool = False
+    #: How many columns of the design are slopes, which cannot move the residual of a blank.
+    n_slopes: int = 1
 
     @classmethod
     def of(cls, found: PredictionErrors, standards: Standards, analyte: int, dof: float) -> Self:
@@ -68,6 +70,7 @@ class Residuals:
             intercept=standards.intercept,
             curve=curve,
             is_exact=curve is not None,
+            n_slopes=2 if curve else 1,
         )
 
     @property

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 from scipy.optimize import nnls
 
 from fomlearn._core.records import Standards
@@ -39,10 +40,20 @@ def level_variances(c: Array, weights: Array) -> tuple[Array, Array]:
 def has_floor(stated: VarianceFunction) -> bool:
     """False if the variance still falls in step with the concentration at the lowest standards.
 
-    Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank.
+    Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank. Nor does
+    a blank that was given the weight of the lowest standard, since 1/0 is impossible.
     """
-    levels, own = stated.levels, stated.own
-    return bool(levels[0] <= 0 or own[1] / own[0] < 0.999 * levels[1] / levels[0])
+    levels, own = stated.levels[stated.levels > 0], stated.own[stated.levels > 0]
+    if len(levels) < 2 or own[0] > 1.001:
+        return True
+    return bool(own[1] / own[0] < 0.999 * levels[1] / levels[0])
+
+
+def counts_pvalue(standards: Standards) -> float:
+    """The p-value of the hypothesis that the counts scatter no more than counts do."""
+    weights = np.asarray(standards.weights_of(0))
+    line = fit_line(standards.Y[:, 0], np.asarray(standards.X)[:, 0], weights, standards.intercept)
+    return float(special.chdtrc(line.dof, line.rss / (max(line.intercept, 0) + 1)))
 
 
 def of_references(variances: Array, c: Array, line: Line | Curve) -> VarianceFunction:

@@ -104,6 +104,14 @@ class Choice:
     suspect_pvalue: float = np.nan
 
     @property
+    def shrinking_trend(self) -> Line | None:
+        """The trend of the errors, weighted by their variances, if predictions clearly shrink."""
+        rows = self.residuals.rows
+        c, weights = np.zeros((2, rows.max() + 1))
+        c[rows], weights[rows] = self.residuals.concentration, 1 / self.variance
+        return bias.shrinking_trend(self.source.given, c, weights)
+
+    @property
     def kept(self) -> Array:
         """The positions of the residuals that are no suspects."""
         every = np.arange(len(self.variance))

@@ -27,8 +27,8 @@ _SHARES = {0.0: 0.5, 1e-3: 0.075, 0.01: 0.075, 0.1: 0.075, 0.5: 0.075, 1.0: 0.2}
 _GAIN = np.append(0, np.tile(_RISES**2 - 1, len(_SHARES)))
 _COUNTING = np.append(0, np.repeat(list(_SHARES), len(_RISES)))
 _PRIOR = np.append(0, np.repeat(list(_SHARES.values()), len(_RISES)))
-# With this many spare standards, the residuals show their variance without a refit.
-_MANY_SPARE = 15
+# With this many degrees of freedom, the residuals show their variance without a refit.
+_MANY_DOF = 15
 _DOFS = np.geomspace(1, 1e6, 200)
 _LOG_DOUBTS = np.log(special.polygamma(1, _DOFS / 2))
 
@@ -174,10 +174,11 @@ class Shapes:
         relative = np.resize(np.maximum(_GAIN, _GAIN[1]), len(prior)) / found.top**2
         rss = self._worth_of_rss + borrowed.squares / relative
         dof = found.dof + borrowed.dof
-        # It takes two readings to see noise. No data show a floor far below the second lowest
-        # standard's error, so such floors count less.
-        second = np.sort(np.abs(found.concentration))[1:2]
-        prior = prior / np.sqrt(1 + growth(found, second)[:, 0])
+        # The design can match the lowest few readings exactly: for a line, one. No data show a
+        # floor far below the error of the next standard, so such floors count less.
+        matched = max(found.design.shape[1] - found.n_slopes, 1)
+        following = np.sort(np.abs(found.concentration))[[matched]]
+        prior = prior / np.sqrt(1 + growth(found, following)[:, 0])
         score = dof * np.log(rss) + found.worth * self.volume + borrowed.dof * np.log(relative)
         probability = prior * np.exp(np.minimum(score[prior > 0].min() - score, 0) / 2)
         return Posterior(
@@ -195,7 +196,7 @@ def looks_constant(residuals: Residuals, variance: Array, factors: Array) -> boo
 
     It is true if no row of ``factors`` on this variance gains more than chance does on average.
     """
-    if residuals.spare < _MANY_SPARE:
+    if residuals.dof < _MANY_DOF:
         return False
     squares = residuals.values**2 / variance
     gains = len(squares) * np.log(squares.sum() / ((1 / factors) @ squares))

@@ -117,8 +117,18 @@ def added_in_format_2():
     yield "whole runs", fomlearn.MCRALSCalibrator().fit(d.X_cal, d.Y_cal), d.X_test
 
 
+def added_in_format_3():
+    rng, line = np.random.default_rng(0), fomlearn.UnivariateCalibrator
+    level = np.repeat([1, 3, 10, 30, 100.0, 300], 3)
+    counts = rng.poisson(20 + 10 * level)[:, None]
+    yield "counts", line(variance="counts").fit(counts, level), counts[::4]
+    signal = rng.normal(np.repeat(rng.normal(level[::3], 0.02 * level[::3]), 3), 0.01)[:, None]
+    yield "shared errors", line().fit(signal, level, np.arange(18) // 3, 1 / level), signal[::4]
+
+
 def stored_cases():
-    for source in (every_estimator, few_standards, options, pipelines, added_in_format_2):
+    sources = every_estimator, few_standards, options, pipelines
+    for source in (*sources, added_in_format_2, added_in_format_3):
         for name, model, X in source():
             public = {k: v for k, v in vars(model).items() if k.endswith("_") and k[0] != "_"}
             yield {
