@@ -113,18 +113,15 @@ def summary(default, from_residuals):
 
 
 def at_the_ends(default, Y):
-    """Coverage in the lowest and the highest fifth of each analyte's range, and the fits that warn.
-
-    Each end is taken as a fifth of the range, and again as a fifth of the samples. The lower
-    coverage counts.
-    """
+    """Coverage in the lowest and highest fifth of the range, and the share of fits that warn."""
     found = np.concatenate(default).reshape(-1, Y.shape[1], 5)
     covers, truth, warned = found[..., 0], found[..., 3], found[..., 4]
-    by_range = Y.min(axis=0) + np.outer([0.2, 0.8], np.ptp(Y, axis=0))
-    by_count = np.quantile(Y, [0.2, 0.8], axis=0)
-    low = min(covers[truth <= edges[0]].mean() for edges in (by_range, by_count))
-    high = min(covers[truth >= edges[1]].mean() for edges in (by_range, by_count))
-    return [f"{low:.0%} / {high:.0%}", f"{warned.mean():.0%}"]
+    low, high = Y.min(axis=0) + np.outer([0.2, 0.8], np.ptp(Y, axis=0))
+    ends = (
+        f"{covers[truth <= low].mean():.0%} of {np.sum(low >= Y)}",
+        f"{covers[truth >= high].mean():.0%} of {np.sum(high <= Y)}",
+    )
+    return [*ends, f"{warned.mean():.0%}"]
 
 
 def on_measured_data():
@@ -159,14 +156,14 @@ def on_measured_data():
     d = load("corn")
     split = [d[key][rows] for rows in (d["is_cal"], ~d["is_cal"]) for key in "XY"]
     found = [[intervals(fomlearn.PLSRegressor(signal_std=std), *split)] for std in settings]
-    yield ["corn, MVC1's one split", "PLSRegressor", split[-1].size, *summary(*found), "", ""]
+    yield ["corn, MVC1's one split", "PLSRegressor", split[-1].size, *summary(*found), "", "", ""]
     for data, name in (*product(("amino", "HPLC"), MULTILINEAR), *product(["HPLC"], RUNS[:2])):
         cases = [case[1:] for case in as_measured() if case[0].startswith(data)]
         models = (
             getattr(fomlearn, name)(1, fit_intercept=False, signal_std=std) for std in settings
         )
         found = [[intervals(model, *case) for case in cases] for model in models]
-        yield [f"{data} mixtures", name, sum(map(len, found[0])), *summary(*found), "", ""]
+        yield [f"{data} mixtures", name, sum(map(len, found[0])), *summary(*found), "", "", ""]
 
 
 def by_kind_of_noise():
@@ -191,7 +188,7 @@ def main():
         publish("validation.md", "laboratory", header, list(in_the_laboratory()))
     if "measured" in parts and os.environ.get("FOMLEARN_DATA"):
         header = ["Data", "Estimator", "Values", "Coverage", "Half width", "Error"]
-        header += ['Coverage with `"residuals"`', "Lowest / highest fifth", "Warned"]
+        header += ['Coverage with `"residuals"`', "Lowest fifth", "Highest fifth", "Warned"]
         publish("validation.md", "measured coverage", header, list(on_measured_data()))
 
 

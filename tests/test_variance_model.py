@@ -169,6 +169,18 @@ def test_counts_that_scatter_more_than_counts_do():
         UnivariateCalibrator(variance="counts").fit(X, c)
 
 
+def test_errors_that_are_large_at_both_ends_are_warned_of():
+    rng, c = np.random.default_rng(0), np.linspace(0, 1, 400)
+    std = 0.002 + 0.05 * np.maximum(c - 0.7, 0)
+    assert (
+        not UnivariateCalibrator()
+        .fit(rng.normal(c, np.hypot(0.002, 0.02 * c))[:, None], c)
+        .warnings_
+    )
+    with pytest.warns(NoiseWarning, match="larger errors at or below"):
+        UnivariateCalibrator().fit(rng.normal(c, std + 0.006 * (c < 0.2))[:, None], c)
+
+
 def test_slight_growth_is_followed_without_weighting_the_line():
     rng, c = np.random.default_rng(0), np.linspace(0, 1, 400)
     X = rng.normal(c, 0.01 * (1 + c**2))[:, None]

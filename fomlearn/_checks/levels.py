@@ -27,6 +27,7 @@ RULES = {
     "lone standard": Rule(np.nan, ModelWarning),
     "growing noise": Rule(0.005, NoiseWarning),
     "falling noise": Rule(0.005, NoiseWarning),
+    "ends of the range": Rule(0.005, NoiseWarning),
     "weights": Rule(0.02, NoiseWarning),
     "stated noise": Rule(0.002, NoiseWarning),
     "reference_std": Rule(0.01, NoiseWarning),

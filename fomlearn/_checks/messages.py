@@ -83,6 +83,12 @@ MESSAGES = {
         "blanks are detected too often. Calibrate on low standards alone for the limits, or take "
         "them from replicate blanks with detection.currie_limit."
     ),
+    ("ends of the range", "passed"): "have errors at both ends of the range that agree with std.",
+    ("ends of the range", "failed"): (
+        "have larger errors at or {side} {edge:.3g} than std allows for (p = {p:.1g}), so a 95% "
+        "interval covers only about {rate:.0%} of the results there. Calibrate that part of the "
+        "range by itself."
+    ),
     ("weights", "passed"): "agree with {setting}.",
     ("weights", "only for the fit"): (
         "were weighted by {setting}, but their variance was estimated from their own errors."

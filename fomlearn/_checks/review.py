@@ -114,6 +114,7 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
     yield variance.weights(case)
     yield variance.growing_noise(case)
     yield variance.falling_noise(case)
+    yield variance.ends_of_the_range(case)
     yield replicates.days(case)
     yield linearity.lone_standard(case)
     yield linearity.shrinkage(case)

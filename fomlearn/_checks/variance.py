@@ -17,6 +17,8 @@ from fomlearn._uncertainty.variance_shapes import deviance, looks_constant
 
 # The logarithms of the variance at the bottom over that at the top.
 _FALLS = np.append(0, np.geomspace(0.25, 8, 11))
+# With fewer standards at an end, holding one out changes the fit there too much to test it.
+_FEWEST_AT_AN_END = 10
 
 
 def growing_noise(case: Case) -> Check | None:
@@ -54,6 +56,38 @@ def falling_noise(case: Case) -> Check | None:
         return case.passed("falling noise", pvalue)
     ratio = 1 / shapes[gains.argmax()].mean()
     return case.failed("falling noise", pvalue, warn=ratio > MATERIAL_VARIANCE, ratio=ratio**0.5)
+
+
+def ends_of_the_range(case: Case) -> Check | None:
+    """The chi-square test of the held-out errors at each end, against their standard errors.
+
+    A variance function can miss errors that are larger at both ends, for one. A constant variance
+    has the tests of growing and falling noise instead.
+    """
+    name = "ends of the range"
+    if case.choice.function != "growing" or case.choice.by_day or case.model.bias:
+        return None
+    found = case.choice.source.residuals.take(case.choice.kept)
+    c, room = found.concentration, np.maximum(1 - found.leverage, 1e-9)
+    edges = np.concatenate([np.quantile(c, [0.2, 0.8]), c.min() + np.ptp(c) * np.array([0.2, 0.8])])
+    ends = [c <= edges[0], c >= edges[1], c <= edges[2], c >= edges[3]]
+    sizes = np.sum(ends, axis=1)
+    if sizes[:2].min() < _FEWEST_AT_AN_END:
+        return None
+    leverage = found.leverage / room / found.weights
+    std = case.model.std_of(leverage[:, None], c[:, None])[:, case.index]
+    ratios = ends @ (found.values / room / std) ** 2 / sizes
+    dofs = sizes * found.worth
+    pvalues = np.where(
+        sizes >= _FEWEST_AT_AN_END, len(ends) * special.chdtrc(dofs, dofs * ratios), 1
+    )
+    worst = pvalues.argmin()
+    if pvalues[worst] >= case.level(name) or ratios[worst] <= MATERIAL_VARIANCE:
+        return case.passed(name, min(pvalues[worst], 1))
+    rate = 2 * special.ndtr(special.ndtri(0.975) / np.sqrt(ratios[worst])) - 1
+    side = "above" if worst % 2 else "below"
+    warn = case.request.is_default
+    return case.failed(name, pvalues[worst], warn=warn, side=side, edge=edges[worst], rate=rate)
 
 
 def weights(case: Case) -> Check | None:

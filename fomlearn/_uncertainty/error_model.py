@@ -60,8 +60,8 @@ class ErrorModel:
         known = self.residual_dof > np.max(self.observed.dof) + 1
         return np.nan_to_num(known * self.residual_variance * squared_norm(self.blanks.gradient)[0])
 
-    def blank_std(self) -> Array:
-        """Per analyte, the standard error of the easiest blank by the standards' own errors."""
+    def std_of(self, leverage: Array, concentration: Array | float = 0.0) -> Array:
+        """The standard errors of samples like the standards, by the standards' own errors."""
         budget = Budget(
             reference=np.zeros(1),
             signal=self.observed.variance,
@@ -71,7 +71,7 @@ class ErrorModel:
             days=self.days,
             overlap=self.overlap,
         )
-        return budget.std(np.min(self.blanks.blank_leverage, axis=0)[None])[0][0]
+        return budget.std(leverage, concentration)[0]
 
     def blank_limits(self, request: Request, raw: Array | None = None) -> Limits:
         """The limits of the easiest and the hardest blank, a row each."""

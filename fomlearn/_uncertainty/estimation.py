@@ -165,7 +165,8 @@ def _bias(
     errors: ErrorModel, choices: list[Choice | None], parts: list[_Variance], standards: Standards
 ) -> bias.Bias:
     columns = []
-    for choice, part, c, blank_std in zip(choices, parts, standards.Y.T, errors.blank_std()):
+    easiest = errors.std_of(np.min(errors.blanks.blank_leverage, axis=0)[None])[0]
+    for choice, part, c, blank_std in zip(choices, parts, standards.Y.T, easiest):
         assert choice is not None
         # A variance function, or the days' own lines, say more of a blank than a few standards do.
         is_described = bool(part.function or part.days)
