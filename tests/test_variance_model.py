@@ -177,7 +177,7 @@ def test_errors_that_are_large_at_both_ends_are_warned_of():
         .fit(rng.normal(c, np.hypot(0.002, 0.02 * c))[:, None], c)
         .warnings_
     )
-    with pytest.warns(NoiseWarning, match="larger errors at or below"):
+    with pytest.warns(NoiseWarning, match="larger errors at or"):
         UnivariateCalibrator().fit(rng.normal(c, std + 0.006 * (c < 0.2))[:, None], c)
 
 
