@@ -23,16 +23,6 @@ _NAMES: dict[type, str] = {}
 _UPGRADES: dict[tuple[str, int], Upgrade] = {}
 
 
-class Retired:
-    """The fields of a record that no longer exists. Its owner's upgrade reads them."""
-
-    def __setstate__(self, state: State) -> None:
-        vars(self).update(state)
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
-
-
 def restore(name: str) -> Any:
     """An empty object of one of fomlearn's classes. Pickles call this; you need not."""
     if name not in _CLASSES:
@@ -75,11 +65,6 @@ def upgrades(name: str, version: int) -> Callable[[Upgrade], Upgrade]:
         return upgrade
 
     return register
-
-
-def retire(*names: str) -> None:
-    """Let pickles that hold these records open, as `Retired` objects."""
-    _CLASSES.update(dict.fromkeys(names, Retired))
 
 
 def versioned(state: State) -> State:
