@@ -178,6 +178,7 @@ def test_a_plain_pipeline_warns_on_every_route(step):
             route()
 
 
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_our_pipeline_pays_for_the_leak():
     honest = PLSRegressor().fit(DATA.X_cal, DATA.y_cal).lod_interval_[0]
     model = fomlearn.make_pipeline(OrthogonalSignalCorrection(), PLSRegressor())
@@ -205,6 +206,7 @@ SEEN = {
 
 
 @pytest.mark.parametrize("name", SEEN)
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_a_frozen_model_is_not_tested_on_its_own_standards(name):
     frozen = CalibratorCV(FrozenEstimator(SEEN[name].fit(DATA.X_cal, DATA.y_cal)))
     again = np.random.default_rng(1).normal(DATA.Y_cal @ DATA.spectra, DATA.signal_std)

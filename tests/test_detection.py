@@ -70,6 +70,7 @@ def test_confidence_band_limit_equals_a_search_along_the_ray(data):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_table_lists_the_limits_that_apply(name):
     c = case(name)
     model = c.model.fit(c.X, c.y)

@@ -38,6 +38,7 @@ def test_norris(measured, unit):
     assert_allclose(found, [-0.262323073774029, 1.00211681802045, 0.884796396144373], rtol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*errors that grow")
 def test_cadmium_limit_reflects_the_noise_near_zero(measured):
     d = measured("cadmium")
     model, low = line(d), d["X"][:8, 0].reshape(2, 4)
@@ -96,6 +97,7 @@ def test_blanks_reported_as_zero_do_not_give_a_zero_limit():
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_signals_that_are_not_proportional_warn(points):
     c, signal = points
     with pytest.warns(ModelWarning, match="not proportional"):
@@ -151,6 +153,8 @@ def test_cls_from_pure_standards_uses_each_samples_residual():
 
 @pytest.mark.filterwarnings("ignore::fomlearn.exceptions.NoiseWarning")
 @pytest.mark.parametrize("kind", ["channel", "covariance"])
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_replicate_noise_cuts_the_error_on_metal_ions(measured, kind):
     d = measured("metal_ions")
     plain, weighted = (
@@ -162,6 +166,8 @@ def test_replicate_noise_cuts_the_error_on_metal_ions(measured, kind):
 
 @pytest.mark.filterwarnings("ignore::fomlearn.exceptions.NoiseWarning")
 @pytest.mark.parametrize(("colour", "kind"), [("per channel", "channel"), ("AR(1)", "covariance")])
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_weights_from_few_replicates_do_not_understate_the_error(colour, kind):
     d, rng, draw = (
         datasets.make_spectra(30, 200, random_state=0),
@@ -178,6 +184,7 @@ def test_weights_from_few_replicates_do_not_understate_the_error(colour, kind):
     assert np.sqrt(np.mean(errors) / np.mean(stated)) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_cls_warns_of_a_constituent_that_y_omits():
     d = datasets.make_spectra(60, 1, random_state=0)
     with pytest.warns(ModelWarning, match="y does not list"):

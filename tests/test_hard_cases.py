@@ -91,6 +91,7 @@ def test_a_sample_does_not_depend_on_the_others_in_the_call(name):
 
 
 @pytest.mark.parametrize("name", ["PLSRegressor", "PCRRegressor"])
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_autoscaling_keeps_raw_units(name):
     c = case(name, scale=True)
     size = np.where(np.arange(c.X.shape[1]) % 2, 0.01, 1000)
@@ -110,6 +111,7 @@ def test_offset_signals_keep_coef_and_intercept(name):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_zero_channel_and_zero_blank(name):
     c = case(name)
     for X in (c.X, c.test):
@@ -140,6 +142,7 @@ def test_containers_and_dtypes(name):
 
 
 @pytest.mark.parametrize("name", sorted(set(EVERY) - {"CLSRegressor"}))
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_outputs_follow_the_shape_of_y(name):
     c = case(name)
     for y, tail in ((c.y, ()), (c.y[:, None], (1,))):
@@ -162,6 +165,7 @@ def test_constant_analyte_is_named(name, level):
 
 @pytest.mark.parametrize("name", ["PLSRegressor", "PCRRegressor", *MULTIWAY])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*no error at all")
 def test_more_components_than_noise_free_data_hold(name):
     c = case(name, noise=0, n_components=5)
     with pytest.warns(ModelWarning, match="n_components"):
@@ -210,6 +214,7 @@ def test_one_or_two_standards(name, levels):
 
 @every
 @pytest.mark.filterwarnings("ignore:No component follows")
+@pytest.mark.filterwarnings("ignore:The standards of analyte")
 def test_analytes_in_fixed_proportion(name):
     c = case(name)
     with pytest.warns(AmbiguityWarning, match="fixed proportion.*known.spectra"):
@@ -262,6 +267,7 @@ def test_scatter_band(name):
 
 @every
 @pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_unusable_samples_are_named(name, value):
     c = case(name)
     model, X = clone(c.model).fit(c.X, c.y), c.X.copy()
@@ -273,6 +279,7 @@ def test_unusable_samples_are_named(name, value):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_wrong_test_shapes(name):
     c = case(name, n_test=7)
     c.model.fit(c.X, c.y)
@@ -333,6 +340,7 @@ def test_peaks_at_the_edges_under_constraints(name):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_short_run_is_named(name):
     c = case(name, n_components=2)
     runs = [run[:1] if i == 5 else run for i, run in enumerate(c.X)]
@@ -352,6 +360,7 @@ def test_too_many_components(name, non_negative):
 
 
 @decompositions
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_iteration_limit(name):
     c = case(name, n_components=2, max_iter=1, tol=0)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
@@ -359,6 +368,7 @@ def test_iteration_limit(name):
 
 
 @decompositions
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_seeds_agree_on_which_component_is_which(name):
     c = case(name)
     spectra = c.data.spectra[-1] if name in RUNS else c.data.profiles[-1]
@@ -385,6 +395,7 @@ def test_bad_parameters_are_named(name, bad):
 
 
 @pytest.mark.parametrize("name", sorted(set(EVERY) - {"UnivariateCalibrator"}))
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_repeated_readings_without_groups_warn(name):
     c, rng = case(name, n_cal=12), np.random.default_rng(0)
     rows = np.repeat(np.arange(12), 3)

@@ -64,6 +64,7 @@ def test_corn_error_equals_mvc1(measured):
     assert split_error(measured("corn"), 21)[1] == pytest.approx(0.01294602, abs=5e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_gasoline_errors_equal_r_pls(measured):
     fits = [split_error(measured("gasoline"), count) for count in range(1, 6)]
     assert_allclose([fit[1] for fit in fits], [1.1696, 0.2445, 0.2341, 0.3287, 0.2780], atol=5e-5)
@@ -77,6 +78,7 @@ def test_gasoline_errors_equal_r_pls(measured):
 
 
 @pytest.mark.parametrize("name", ["corn", "gasoline", "tetracycline"])
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_intervals_cover_held_out_samples(measured, name):
     d, inside = measured(name), []
     for train, test in KFold(10, shuffle=True, random_state=0).split(d["X"]):
@@ -89,6 +91,7 @@ def test_intervals_cover_held_out_samples(measured, name):
 @pytest.mark.parametrize("scale", [False, True])
 @pytest.mark.parametrize("cv", [None, KFold(4)])
 @pytest.mark.parametrize("kind", [PLSRegressor, PCRRegressor])
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_one_pass_equals_refitting_scikit_learn(data, kind, cv, scale):
     X, y = data.X_cal, data.y_cal
     model = kind(4, scale=scale, cv=cv).fit(X, y)
@@ -187,6 +190,7 @@ def test_each_analyte_has_its_own_model(data):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*no error at all")
 def test_net_analyte_signal(data):
     model = PLSRegressor(3).fit(data.X_cal_true, data.y_cal)
     others = np.linalg.qr(data.spectra[1:].T)[0]
@@ -226,6 +230,7 @@ def test_gram_matrices_give_the_same_fit_as_scores(kind, options, monkeypatch):
     assert np.array_equal(fast.outlier, slow.outlier) and 0 < fast.outlier.mean() < 1
 
 
+@pytest.mark.filterwarnings("ignore:.*no error at all")
 def test_tall_noise_free_data_keep_their_rank():
     d = datasets.make_spectra(3000, 5, signal_std=0, random_state=0)
     with pytest.warns(ModelWarning, match="only 3 components"):

@@ -260,7 +260,7 @@ def test_other_axes_are_refused_by_name(write, tmp_path, odd, position):
 def test_run_lengths_may_differ(write, tmp_path):
     times = np.arange(24) / 8
     for i, n in enumerate([20, 24, 22]):
-        write(csv(EEM.set_axis(times + 0.04 * (i == 2))[:n]), f"s{i}.csv")
+        write(csv(EEM.set_axis(times + 0.04 * (i == 2)).iloc[:n]), f"s{i}.csv")
     result = read_matrices(tmp_path)
     assert isinstance(result.data, list)
     assert_array_equal(result.data[2], X.T[:22])

@@ -226,7 +226,7 @@ def test_result_serves_as_an_array_and_pickles_publicly(write, tmp_path):
     assert_array_equal(*(cross_val_predict(Ridge(), x, CONC) for x in (result, X)))
     assert "12 points from 250 to 272" in repr(result)
     for i in (8, 12):
-        write(pd.DataFrame(X.T, NM, EX)[:i], f"f/s{i}.csv")
+        write(pd.DataFrame(X.T, NM, EX).iloc[:i], f"f/s{i}.csv")
     runs = read_matrices(tmp_path / "f")
     with pytest.raises(ValueError, match=r"differ in length.*\.data"):
         np.asarray(runs)

@@ -110,6 +110,7 @@ def test_mkl_hcd_and_fo_forms():
 
 
 @pytest.mark.parametrize("shape", SHAPES[:2])
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_plain_models_equal_their_peers(shape):
     d = datasets.make_multilinear(shape, n_components=3, signal_std=0.02, random_state=0)
     peer = CP_PLSR(3, tol=1e-14, n_iter_max=500).fit(d.X_cal, d.y_cal)

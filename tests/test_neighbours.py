@@ -90,6 +90,7 @@ def test_another_wavelength_axis_is_refused(wrap):
 
 
 @pytest.mark.parametrize("steps", [[], [centre()]])
+@pytest.mark.filterwarnings("ignore:.*no error at all")
 def test_noise_in_the_call_is_checked_and_used_as_in_the_constructor(steps):
     with pytest.warns(NoiseWarning, match="standards show"):
         fomlearn.figures_of_merit(make_pipeline(*steps, PLSRegressor()).fit(X, Y), TEST, 0.0005)
@@ -177,6 +178,7 @@ def test_multiprocessing_backend():
     assert_allclose(found[:9], PLAIN.net_analyte_signal(TEST))
 
 
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_parafac2_ignores_tensorlys_backend(monkeypatch):
     c, chosen, real = case("PARAFAC2Calibrator"), [], tensorly.backend_context
     monkeypatch.setattr(

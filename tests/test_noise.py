@@ -37,6 +37,7 @@ def test_missing_cells_and_bad_replicates():
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_every_form_of_the_same_noise_gives_the_same_figures(name):
     c = case(name)
     shape, std = c.X.shape[1:], c.data.signal_std

@@ -59,6 +59,7 @@ def test_sensitivity_inside_a_search_equals_noise_addition(data, steps):
 
 
 @pytest.mark.filterwarnings("ignore:The stated noise implies")
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_coloured_raw_noise_goes_through_the_steps(data):
     pipe = fomlearn.make_pipeline(derivative(), PLSRegressor(3)).fit(data.X_cal, data.y_cal)
     gradient = pipe.predict(np.eye(100)) - pipe.predict(np.zeros((1, 100)))
@@ -89,6 +90,7 @@ def test_nonlinear_steps_need_signals_for_the_interval(data):
         fomlearn.lod_interval(pipe, signal_std=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_search_inside_a_pipeline_with_dataframes(data):
     X, test = (
         pd.DataFrame(each).add_prefix("nm").rename(index="s{}".format)
@@ -120,6 +122,7 @@ def test_lod_scorer_does_not_underfit(data, signal_std):
     assert search.fit(data.X_cal, data.y_cal).best_params_["n_components"] >= 3
 
 
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_cross_validate_gives_figures_per_fold(data):
     scoring = {
         name: getattr(metrics, f"{name}_scorer") for name in ("lod", "sensitivity", "coverage")
@@ -162,6 +165,7 @@ def test_multiway_steps():
     assert_allclose(smooth.transform(d.X_test)[0].T, smooth.transformer_.transform(d.X_test[0].T))
 
 
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_ragged_runs_through_a_step():
     c = case("MCRALSCalibrator")
     X, test = ([run[: 50 - i % 3] for i, run in enumerate(each)] for each in (c.X, c.test))

@@ -61,6 +61,7 @@ def drawn(ax, label):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_predictions_have_their_intervals_and_outliers_none(model):
     y = SPECTRA.Y_test.copy()
     y[0] = np.nan
@@ -117,6 +118,8 @@ def test_detection_shows_limits_and_no_value_for_an_outlier(model, signal_std):
 
 
 @pytest.mark.parametrize("signal_std", [None, 0.02])
+@pytest.mark.filterwarnings("ignore:.*errors that grow")
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_characteristic_curve_is_that_of_the_detection_module(signal_std):
     cls = fomlearn.CLSRegressor(alpha=0.01, beta=0.1, signal_std=signal_std, variance="constant")
     fom = cls.fit(SPECTRA.X_cal, Y_CAL).figures_of_merit(SPECTRA.X_test[:1])
@@ -136,6 +139,8 @@ def test_characteristic_curves_span_the_samples_limits(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*the LOQ is infinite")
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
+@pytest.mark.filterwarnings("ignore:.*share their errors")
 def test_characteristic_curve_follows_growing_noise():
     c = np.repeat([0.0, 1, 2, 5, 10], 8)
     signal = c + np.random.default_rng(0).normal(0, np.hypot(0.1, 0.2 * c))
@@ -174,6 +179,7 @@ def test_line_of_scores_or_signals(parafac):
 
 
 @pytest.mark.filterwarnings("ignore:Predictions of analyte")
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_components_match_separate_fits(model):
     ax = plot.ComponentsDisplay.from_estimator(
         model, SPECTRA.X_cal, Y_CAL, analyte=1, max_components=4
@@ -200,6 +206,7 @@ def test_components_stop_where_the_standards_do():
     assert drawn(ax, "RMSECV")[0].tolist() == [1, 2, 3, 4]
 
 
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_components_warn_of_forgotten_groups():
     X, y = np.repeat(SPECTRA.X_cal[:8], 3, axis=0), np.repeat(SPECTRA.y_cal[:8], 3)
     groups = np.repeat(range(8), 3)
@@ -233,6 +240,7 @@ def test_profiles_of_ragged_runs():
     assert len(plot.ProfilesDisplay.from_estimator(mcr).ax_[0].lines) == 6 * 2
 
 
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_profiles_of_cls_and_upls():
     cls = fomlearn.CLSRegressor().fit(SPECTRA.X_cal, Y_CAL)
     (ax,) = plot.ProfilesDisplay.from_estimator(cls).ax_

@@ -34,6 +34,7 @@ either_way = pytest.mark.parametrize("routing", [False, True])
         (VotingRegressor([("pls", PLSRegressor(3)), ("ridge", Ridge(1e-4))]), True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*errors that fall")
 def test_groups_reach_the_parts_that_ask_for_them(inner, takes_groups, routing):
     with config_context(enable_metadata_routing=routing):
         model = CalibratorCV(inner, cv=3).fit(X, Y, groups=GROUPS)

@@ -182,6 +182,7 @@ def test_measured_sets(measured, source, least):
 
 @pytest.mark.filterwarnings("ignore:Profiles along mode")  # folded spectra look like shifted peaks
 @pytest.mark.parametrize("name", ["PLS", "scaled PLS", "PCR", "ILS", "CLS", "U-PLS"])
+@pytest.mark.filterwarnings("ignore:The standards of analyte")
 def test_sample_weight_equals_repeating_the_standards(name):
     d, rng = datasets.make_spectra(20, 5, random_state=0), np.random.default_rng(0)
     counts, step = rng.integers(0, 4, 20), 20 if name == "ILS" else 1
@@ -205,6 +206,7 @@ def test_sample_weight_equals_repeating_the_standards(name):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_sample_weight_has_no_scale_and_zero_leaves_out(name):
     c = case(name, variance="constant")
     plain = clone(c.model).fit(c.X[1:], c.y[1:]).figures_of_merit(c.test)
@@ -216,6 +218,8 @@ def test_sample_weight_has_no_scale_and_zero_leaves_out(name):
 
 @pytest.mark.parametrize("name", ["PLSRegressor", "CLSRegressor", "PARAFACCalibrator", "UPLSRBL"])
 @pytest.mark.parametrize("follows", [True, False])
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
+@pytest.mark.filterwarnings("ignore:The standards of analyte")
 def test_std_holds_with_sample_weight(name, follows):
     """The errors of preparation grow with the concentration, or differ at random."""
     (profiles, std), scores = weighting.setting(name, "even"), []
@@ -270,6 +274,7 @@ def test_a_shrinking_model_keeps_its_rates_when_the_noise_grows():
     assert np.mean(found) <= 0.08
 
 
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
 def test_weights_that_ignore_the_floor_do_not_lower_the_limits_below_the_noise():
     ((spectra,), std), detected = weighting.setting("PLSRegressor", "even"), []
     for seed in range(30):
@@ -320,6 +325,7 @@ def test_clipped_signals_are_not_weighted():
     assert not PLSRegressor(weighting="auto").fit(np.maximum(X, 0), Y[:, 0]).weighting_
 
 
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_scores_equal_scikit_learns():
     d = datasets.make_spectra(20, 5, random_state=0)
     for ours, peer in (
@@ -376,6 +382,9 @@ def test_lowest_error_inverts_the_fisher_information():
         lowest_error([B], [0, 1, 1, 1, 1, 1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
+@pytest.mark.filterwarnings("ignore:The result of sample")
+@pytest.mark.filterwarnings("ignore:The standards of analyte")
 def test_weights_that_saw_the_standards_noise_do_not_flag_new_samples():
     """Ten standards fit their own channel weights so well that any new spectrum leaves more."""
     ((spectra,), std), flagged = weighting.setting("PLSRegressor", "jagged"), []

@@ -174,6 +174,7 @@ def test_the_area_does_not_rest_on_the_peak_shape():
 
 
 @pytest.mark.parametrize("cause", ["curvature", "near-copy", "baseline"])
+@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_what_is_not_another_compound(cause):
     def distorted(amounts, seed):
         X, rng = peaks(amounts), np.random.default_rng(seed)
