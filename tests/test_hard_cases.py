@@ -25,7 +25,10 @@ from tests.cases import (
     scatter_band,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:For sample.*rotational")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:For sample.*rotational"),
+    pytest.mark.filterwarnings("ignore:.*do not follow a straight line"),
+]
 every = pytest.mark.parametrize("name", EVERY)
 multiway = pytest.mark.parametrize("name", MULTIWAY)
 decompositions = pytest.mark.parametrize("name", DECOMPOSITIONS)
@@ -111,7 +114,6 @@ def test_offset_signals_keep_coef_and_intercept(name):
 
 
 @every
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_zero_channel_and_zero_blank(name):
     c = case(name)
     for X in (c.X, c.test):
@@ -142,7 +144,6 @@ def test_containers_and_dtypes(name):
 
 
 @pytest.mark.parametrize("name", sorted(set(EVERY) - {"CLSRegressor"}))
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_outputs_follow_the_shape_of_y(name):
     c = case(name)
     for y, tail in ((c.y, ()), (c.y[:, None], (1,))):
@@ -267,7 +268,6 @@ def test_scatter_band(name):
 
 @every
 @pytest.mark.parametrize("value", [np.nan, np.inf])
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_unusable_samples_are_named(name, value):
     c = case(name)
     model, X = clone(c.model).fit(c.X, c.y), c.X.copy()
@@ -279,7 +279,6 @@ def test_unusable_samples_are_named(name, value):
 
 
 @every
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_wrong_test_shapes(name):
     c = case(name, n_test=7)
     c.model.fit(c.X, c.y)
@@ -340,7 +339,6 @@ def test_peaks_at_the_edges_under_constraints(name):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_short_run_is_named(name):
     c = case(name, n_components=2)
     runs = [run[:1] if i == 5 else run for i, run in enumerate(c.X)]
@@ -360,7 +358,6 @@ def test_too_many_components(name, non_negative):
 
 
 @decompositions
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_iteration_limit(name):
     c = case(name, n_components=2, max_iter=1, tol=0)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
@@ -368,7 +365,6 @@ def test_iteration_limit(name):
 
 
 @decompositions
-@pytest.mark.filterwarnings("ignore:.*do not follow a straight line")
 def test_seeds_agree_on_which_component_is_which(name):
     c = case(name)
     spectra = c.data.spectra[-1] if name in RUNS else c.data.profiles[-1]
