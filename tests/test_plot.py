@@ -75,6 +75,7 @@ def test_predictions_have_their_intervals_and_outliers_none(model):
     assert_allclose(drawn(ax, "outlier").ravel(), [y[3, 1], fom.prediction[3, 1]])
 
 
+@pytest.mark.filterwarnings("ignore:.*shrink towards the mean")
 def test_references_go_by_their_column_names(model):
     y = pd.DataFrame(SPECTRA.Y_test, columns=ANALYTES)
     ax = plot.PredictionDisplay.from_estimator(model, SPECTRA.X_test, y[ANALYTES[::-1]]).ax_

@@ -204,3 +204,40 @@ def test_the_variance_is_chosen_once_per_fit(estimator, monkeypatch):
 
 def test_every_check_has_a_level_and_its_wording():
     assert {name for name, _ in MESSAGES} == set(RULES)
+
+
+@quiet
+def test_a_component_too_many_does_not_hide_the_errors_of_weighted_standards():
+    spectra = np.exp(-0.5 * ((np.arange(40) - np.c_[[15, 20, 26]]) / 5) ** 2)
+    c = np.repeat([0, 0.01, 0.03, 0.1, 0.3, 1], 4)
+    rng = np.random.default_rng(0)
+
+    def measure(c):
+        amounts = np.column_stack([rng.normal(c, 0.03 * c), rng.uniform(0, 1, (len(c), 2))])
+        return rng.normal(amounts @ spectra, 0.002)
+
+    stated, actual = [], []
+    for _ in range(60):
+        model = PLSRegressor(5).fit(measure(c), c, sample_weight=np.maximum(c, 0.01) ** -2)
+        found = model.figures_of_merit(measure(np.zeros(40)))
+        stated.append(found.std**2)
+        actual.append(found.prediction**2)
+    assert np.sqrt(np.mean(stated) / np.mean(actual)) == pytest.approx(1, abs=0.15)
+
+
+def test_customary_weights_on_too_few_standards_warn_unless_they_are_stated_to_be_right():
+    c = np.array([0, 1, 5, 20, 100.0])
+    X, weights = np.random.default_rng(0).normal(c, 0.2)[:, None], np.maximum(c, 1) ** -1
+    with pytest.warns(NoiseWarning, match="too few to show the noise of a blank"):
+        UnivariateCalibrator().fit(X, c, sample_weight=weights)
+    stated = UnivariateCalibrator(variance="constant").fit(X, c, sample_weight=weights)
+    assert not any("noise of a blank" in each for each in stated.warnings_)
+
+
+@pytest.mark.filterwarnings("ignore:.*not fit the others")
+def test_weights_that_are_stated_to_be_right_name_a_wrong_low_standard():
+    c = np.array([0, 1, 2, 5, 10, 20, 50, 100.0])
+    signal = np.random.default_rng(0).normal(c + (c == 2), 0.03 * np.maximum(c, 1))
+    model = UnivariateCalibrator(variance="constant")
+    model.fit(signal[:, None], c, sample_weight=np.maximum(c, 1) ** -2)
+    assert np.flatnonzero(model.standards_.suspect).tolist() == [2]

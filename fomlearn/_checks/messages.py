@@ -90,6 +90,12 @@ MESSAGES = {
         "range by itself."
     ),
     ("weights", "passed"): "agree with {setting}.",
+    ("weights", "too few"): "are too few to test {setting}, so it is taken to be right.",
+    ("weights", "no floor"): (
+        "are too few to show the noise of a blank, and weights such as 1/c or 1/c**2 do not state "
+        "it. The limits may be far too low. Use at least {needed:.0f} standards, or set "
+        "variance='constant' if the weights are the reciprocals of known variances."
+    ),
     ("weights", "only for the fit"): (
         "were weighted by {setting}, but their variance was estimated from their own errors."
     ),

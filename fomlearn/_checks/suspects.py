@@ -146,7 +146,7 @@ def _name_suspects(
         outcome,
         name,
         named=listed(named),
-        effect=effect if without >= 0 else "",
+        effect=effect if 0 <= without < np.inf else "",
     )
     return Check(
         "suspect standards",

@@ -11,7 +11,7 @@ from fomlearn._core.signal_noise import propagate
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.request import Request
-from fomlearn._uncertainty.stated_variance import counts_pvalue
+from fomlearn._uncertainty.stated_variance import counts_pvalue, has_floor
 from fomlearn._uncertainty.variance_choice import FEWEST_DOF, FEWEST_READINGS, is_wide
 from fomlearn._uncertainty.variance_shapes import deviance, looks_constant
 
@@ -31,14 +31,18 @@ def growing_noise(case: Case) -> Check | None:
     if np.isnan(pvalue):
         if not (is_wide(case.c) and case.standards.variance == "auto"):
             return case.passed(name, how="too few")
-        needed = max(FEWEST_READINGS, choice.source.errors.n_parameters + FEWEST_DOF)
-        warn = case.request.is_default
+        warn, needed = case.request.is_default, _fewest_standards(case)
         return case.failed(name, how="too few for the range", warn=warn, needed=needed)
     if pvalue >= case.level(name):
         return case.passed(name, pvalue)
     growth = choice.variance / choice.residuals.relative
     material = growth.max() > MATERIAL_VARIANCE * growth.mean()
     return case.failed(name, pvalue, "ignored", warn=material, rise=choice.rise)
+
+
+def _fewest_standards(case: Case) -> float:
+    """How many standards it takes to test a variance function."""
+    return max(FEWEST_READINGS, case.choice.source.errors.n_parameters + FEWEST_DOF)
 
 
 def falling_noise(case: Case) -> Check | None:
@@ -99,6 +103,12 @@ def weights(case: Case) -> Check | None:
     if case.standards.variance == "counts":  # their size is stated too, and not only their ratios
         setting, pvalue = "variance='counts'", counts_pvalue(case.standards)
     believed = choice.function == "stated"
+    if believed and np.isnan(pvalue):
+        # Without a blank, results near zero are marked as extrapolated instead.
+        is_guess = case.c.min() == 0 and not has_floor(choice.source.stated)
+        if is_guess and case.standards.variance == "auto" and case.request.is_default:
+            return case.failed("weights", how="no floor", needed=_fewest_standards(case))
+        return case.passed("weights", how="too few", setting=setting)
     if pvalue < case.level("weights"):
         how = "failed" if believed else "replaced"
         return case.failed("weights", pvalue, how, warn=believed, setting=setting)

@@ -107,7 +107,8 @@ def fit_inverse(
         dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
         rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
         columns.append((limit, lowest + reach, rss / dof if dof > 0 else np.nan, dof))
-        errors.append(fit.errors and _in_full(fit, x_scale))
+        design = latent.design(centred, fit.scores, standards)
+        errors.append(fit.errors and _in_full(fit, design, x_scale))
     residual_limits, leverage_limits, variance, dofs = np.transpose(columns)
     coef = latent.coefficients(regressions, x_scale)
     attributes = latent.published(regressions, coef, mean, rates) | _describe(
@@ -123,12 +124,11 @@ def fit_inverse(
     )
 
 
-def _in_full(fit: AnalyteFit, x_scale: Array) -> PredictionErrors:
+def _in_full(fit: AnalyteFit, design: Array, x_scale: Array) -> PredictionErrors:
     """The errors, with what the checks need: the scores, and each standard's signal residual."""
     assert fit.errors is not None
     free = max(len(x_scale) - fit.regression.count, 1)
     spread = np.sqrt(fit.residual_energy / free * np.mean(x_scale**2))
-    design = np.column_stack([fit.scores, np.ones(len(fit.scores))])
     return replace(fit.errors, residual_std=spread, design=design)
 
 

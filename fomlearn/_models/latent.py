@@ -12,6 +12,7 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
 from fomlearn._solvers.latent import Path, haaland_thomas, orthonormal_scores
+from fomlearn._solvers.tensor import principal_axes
 from fomlearn._uncertainty import bias
 from fomlearn._uncertainty.distributions import noncentrality
 from fomlearn.exceptions import ModelWarning
@@ -105,6 +106,17 @@ class Regression:
     def held_out(self, errors: Array, leverage: Array, test: Array) -> PredictionErrors:
         n_parameters = self.count + (self.mean_leverage > 0)
         return PredictionErrors(errors, leverage, n_parameters, np.nonzero(test)[1])
+
+
+def design(X: Array, scores: Array, standards: Standards, centre: bool = True) -> Array:
+    """The columns on which the held-out errors are regressed, to find their variances.
+
+    ``sample_weight`` steers the components. One too many then follows the noise of the standards
+    that count most, and would hide their errors. Principal components never saw y, and stand in.
+    """
+    if standards.weights is not None:
+        scores = principal_axes(X, scores.shape[1])[1]
+    return np.column_stack([scores, np.ones((len(scores), int(centre)))])
 
 
 def count_bounds(

@@ -176,7 +176,7 @@ def fit_multiway_pls(
             own,
             noise_factor=cost[own.rows, i],
             residual_std=spread[own.rows],
-            design=_design(centred @ regression.rotations, centre),
+            design=latent.design(centred, centred @ regression.rotations, standards, centre),
         )
         scores = amounts @ basis_scores[i]
         hat = regression.read(scores)[1]
@@ -189,7 +189,7 @@ def fit_multiway_pls(
             False,
             cost[:, i],
             spread,
-            _design(scores, centre),
+            np.column_stack([scores, np.ones((n, int(centre)))]),
         ).weighted(weights)
         # Noise in the standards shrinks the plain regression towards the mean. The fit to the
         # basis is corrected for that, so clean samples take it too where the bias would matter.
@@ -238,10 +238,6 @@ def _warn_of_shifts(X: Array) -> None:
             f"taken for an interferent. Use {better}, with that mode first.",
             ModelWarning,
         )
-
-
-def _design(scores: Array, centre: bool) -> Array:
-    return np.column_stack([scores, np.ones((len(scores), int(centre)))])
 
 
 def _mend_underfits(
