@@ -109,7 +109,8 @@ def clayton_limit(model: Any) -> Bunch:
     (0.53, 0.54)
     """
     final = _final(model, LineModel, "Clayton's limit")[1]
-    critical, lod, _ = calibrated(final).errors.blank_limits(calibrated(final).request())
+    fitted = calibrated(final)
+    critical, lod, _ = fitted.errors.blank_limits(fitted.request())
     return _limits(final, critical[0], lod[0])
 
 
@@ -122,12 +123,7 @@ def hubaux_vos_limit(model: Any) -> Bunch:
         ``critical_level`` and ``lod``. The LOD is infinite if the band never gets there.
     """
     final = _final(model, LineModel, "Hubaux and Vos's limit")[1]
-    return _hubaux_vos(
-        final,
-        calibrated(final).errors.budget(
-            calibrated(final).errors.blanks, calibrated(final).request()
-        ),
-    )
+    return _hubaux_vos(final, _blank_budget(final))
 
 
 def _hubaux_vos(final: Any, budget: Budget) -> Bunch:
@@ -149,12 +145,7 @@ def lorber_limit(model: Any) -> Bunch:
         ``lod``, and ``critical_level``, which is the same: Lorber's rule compares with the LOD.
     """
     final = _final(model, DirectModel, "Lorber's limit")[1]
-    return _lorber(
-        final,
-        calibrated(final).errors.budget(
-            calibrated(final).errors.blanks, calibrated(final).request()
-        ),
-    )
+    return _lorber(final, _blank_budget(final))
 
 
 def _lorber(final: Any, budget: Budget) -> Bunch:
@@ -179,10 +170,10 @@ def null_signal_limit(model: Any, X: Any) -> Bunch:
 
 
 def _null_signal(final: Any, X: Array, linear: Linearization, budget: Budget) -> Bunch:
-    null, shape = X[:, None] - calibrated(final).model.net_signal(X), linear.prediction.shape
+    model = calibrated(final).model
+    null, shape = X[:, None] - model.net_signal(X), linear.prediction.shape
     leverage = [
-        np.broadcast_to(calibrated(final).model.linearize(null[:, i]).leverage, shape)[:, i]
-        for i in range(shape[1])
+        np.broadcast_to(model.linearize(null[:, i]).leverage, shape)[:, i] for i in range(shape[1])
     ]
     return _limits(final, *limits_of(budget, np.column_stack(leverage))[:2])
 
@@ -273,16 +264,13 @@ def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, 
     """The limits that follow from the model's own errors, or from a stated noise."""
     steps, final = vetted(model, noise["signal_std"])
     request, raw = request_for(steps, final, X, **noise)
-    budget, single = (
-        calibrated(final).errors.budget(calibrated(final).errors.blanks, request, raw),
-        request.n_replicates == 1,
-    )
-    blanks = [
-        dict(zip(_COLUMNS, each))
-        for each in zip(*calibrated(final).errors.blank_limits(request, raw))
-    ]
+    errors, inner = calibrated(final).errors, calibrated(final).model
+    budget = errors.budget(errors.blanks, request, raw)
+    single = request.n_replicates == 1
+    of_blanks = limits_of(budget, errors.blanks.blank_leverage)
+    blanks = [dict(zip(_COLUMNS, each)) for each in zip(*of_blanks)]
     found: _Limits = dict(zip(("IUPAC, lowest", "IUPAC, highest"), blanks))
-    if isinstance(calibrated(final).model, LineModel):
+    if isinstance(inner, LineModel):
         found = {"Clayton": blanks[0], "Hubaux-Vos": _hubaux_vos(final, budget)}
         if single:
             found["ICH, residuals"] = ich_limits(final)
@@ -290,7 +278,7 @@ def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, 
         share = t_quantile(1 - final.alpha, np.inf) / noncentrality(final.alpha, final.beta)
         lod = final.lod_pseudo_univariate_
         found["pseudo-univariate"] = {"critical_level": share * lod, "lod": lod}
-    if isinstance(calibrated(final).model, DirectModel):
+    if isinstance(inner, DirectModel):
         found["Lorber"] = _lorber(final, budget)
     if X is None:
         if limit is not None:
@@ -299,10 +287,10 @@ def _of_model(model: Any, X: Any, limit: Any, k: float | None, noise: dict[str, 
         return found | ({} if k is None else {"DIN 32645": din_loq(model, k=k, **noise)})
     figures = figures_of_merit(model, X, **noise)
     each: _Limits = {"IUPAC, per sample": vars(figures)}
-    if isinstance(calibrated(final).model, DirectModel | InverseModel):
+    if isinstance(inner, DirectModel | InverseModel):
         test = _test(steps, final, X, request, raw)
         each["Boque null signal"] = _null_signal(final, *test)
-        if isinstance(calibrated(final).model, InverseModel):
+        if isinstance(inner, InverseModel):
             each["Boque confidence band"] = _confidence_band(final, *test)
     if limit is not None:
         each[_AT_LIMIT] = _at_limit(model, X, limit, noise)
@@ -357,11 +345,15 @@ def _test(
     steps: list[Any], final: Any, X: Any, request: Request, raw: Array | None = None
 ) -> tuple[Array, Linearization, Budget]:
     """The samples as the estimator sees them, their linearization and their error budget."""
-    samples = np.asarray(
-        as_float(calibrated(final).test_samples(transform(steps, X)), allow_nan=False)
-    )
-    linear = calibrated(final).model.linearize(samples)
-    return samples, linear, calibrated(final).errors.budget(linear, request, raw)
+    fitted = calibrated(final)
+    samples = np.asarray(as_float(fitted.test_samples(transform(steps, X)), allow_nan=False))
+    linear = fitted.model.linearize(samples)
+    return samples, linear, fitted.errors.budget(linear, request, raw)
+
+
+def _blank_budget(final: Any) -> Budget:
+    fitted = calibrated(final)
+    return fitted.errors.budget(fitted.errors.blanks, fitted.request())
 
 
 def _limits(final: Any, critical: Any, lod: Any) -> Bunch:

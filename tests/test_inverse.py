@@ -147,7 +147,7 @@ def test_figures_equal_the_published_formulas(data):
     assert_allclose(sensitivity / gamma, np.sqrt(np.sum(left**2) / (20 * 97)))
 
 
-def test_default_noise_is_the_pooled_variance(data):
+def test_default_noise_is_the_effective_variance(data):
     X, y, scaled = data.X_cal, data.y_cal + np.random.default_rng(0).normal(0, 0.004, 24), []
     for train, test in LeaveOneOut().split(X):
         peer = PLSRegression(3, scale=False).fit(X[train], y[train])

@@ -79,14 +79,11 @@ def _with_misfit(found: Responses, design: Array, final: Any, i: int, own: float
     free = len(design) - 2
     noise = residual_squares(found, design) / free
     explained = special.fdtr(free, min(found.dof, 1e7), noise / own) if own > 0 else 1
-    if np.prod(calibrated(final).layout.sample_shape) == 1 or not explained < _MISFIT_LEVEL:
+    fitted = calibrated(final)
+    if np.prod(fitted.layout.sample_shape) == 1 or not explained < _MISFIT_LEVEL:
         return found
     offset, gain, left = 0.0, 1.0, own
-    if (
-        calibrated(final).errors.bias is None
-        and calibrated(final).record.table
-        and not calibrated(final).errors.functions[i]
-    ):
+    if fitted.errors.bias is None and fitted.record.table and not fitted.errors.functions[i]:
         # Nothing has yet corrected the pull towards the mean, which is largest at zero.
         table = final.standards_
         c, read = (each.reshape(len(each), -1)[:, i] for each in (table.reference, table.held_out))

@@ -27,6 +27,8 @@ class Case:
     #: The lowest LOD, and the p-value of the slope.
     lod: float
     slope_pvalue: float
+    #: Per standard, the number of the solution that it is a reading of. None without groups.
+    solutions: Array | None
     #: The model's own remedies, by the name of a check.
     advice: Mapping[str, str]
     #: Per analyte, the variance of a fit in which standards of equal composition are held out

@@ -10,7 +10,6 @@ from fomlearn._core.typing import Array
 from fomlearn._solvers.line import fit_line
 from fomlearn._uncertainty.bias import blank_bias
 from fomlearn._uncertainty.distributions import t_quantile
-from fomlearn._uncertainty.repeated_readings import solutions
 
 # Above this leverage, a standard that is ten standard errors off seems less than two off.
 _UNCHECKED_LEVERAGE = 1 - (2 / 10) ** 2
@@ -91,7 +90,7 @@ def lone_standard(case: Case) -> Check | None:
     """Whether the line passes through some standard wherever that lies."""
     if np.count_nonzero(case.c) < 2 or len(case.c) < 3:
         return None
-    choice, same = case.choice, solutions(case.standards)
+    choice, same = case.choice, case.solutions
     residuals, c = choice.residuals, choice.residuals.concentration
     if not np.ptp(c):
         return case.passed("lone standard")

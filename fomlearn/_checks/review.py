@@ -68,7 +68,7 @@ def review(
         grouped = other[1].choices if other else [None] * len(choices)
         return np.array([each.source.pooled[0] if each else np.nan for each in grouped])
 
-    lod = limits.lod.min(axis=0)
+    lod, same_solution = limits.lod.min(axis=0), solutions(standards)
     checks: list[Check] = []
     for i, choice in enumerate(choices):
         if choice is not None:
@@ -79,6 +79,7 @@ def review(
                 request=request,
                 lod=lod[i],
                 slope_pvalue=estimation.slope_pvalues[i],
+                solutions=same_solution,
                 advice=found.advice,
                 grouped_variance=grouped_variance,
             )
@@ -106,7 +107,7 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
     if not case.choice.source.has_noise:
         yield case.failed("noise") if case.request.is_default else None
         return
-    shared = solutions(case.standards)
+    shared = case.solutions
     if levels is not None:
         yield (repeated := replicates.repeated_readings(case, levels))
         shared = None if repeated.passed else levels

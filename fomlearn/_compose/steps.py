@@ -33,13 +33,11 @@ def split(model: Any) -> tuple[list[Any], Any]:
 
 def ends_frozen(model: Any) -> bool:
     """Whether fitting this model leaves its last estimator as it was."""
-    while isinstance(model, pipeline.Pipeline) or hasattr(model, "best_estimator_"):
-        if isinstance(model, FrozenEstimator):
-            break
-        model = (
-            model.steps[-1][1] if isinstance(model, pipeline.Pipeline) else model.best_estimator_
-        )
-    return isinstance(model, FrozenEstimator)
+    if isinstance(model, FrozenEstimator):
+        return True
+    if isinstance(model, pipeline.Pipeline):
+        return ends_frozen(model.steps[-1][1])
+    return hasattr(model, "best_estimator_") and ends_frozen(model.best_estimator_)
 
 
 def _flattened(steps: list[Any]) -> list[Any]:

@@ -120,10 +120,9 @@ def precision_profile(
 ) -> PrecisionProfile:
     """The standard error that these samples would have at any other concentration."""
     final, processed, request, pull_back, _ = _through_steps(model, X, signal_std, n_replicates)
-    task = partial(profile_block, calibrated(final).errors, request, pull_back)
-    return PrecisionProfile(
-        calibrated(final).errors, list(calibrated(final).map(task, processed, request))
-    )
+    fitted = calibrated(final)
+    task = partial(profile_block, fitted.errors, request, pull_back)
+    return PrecisionProfile(fitted.errors, list(fitted.map(task, processed, request)))
 
 
 def _through_steps(
@@ -141,16 +140,10 @@ def _through_steps(
                 "figures of merit. Take out any step that adds noise or depends on the other "
                 "samples, and augment the standards before you fit."
             )
-        pull_back = partial(
-            _pull_back, chain, table, np.sqrt(calibrated(final).errors.observed.variance)
-        )
-    return (
-        final,
-        processed,
-        request_for(steps, final, X, signal_std, n_replicates)[0],
-        pull_back,
-        hidden,
-    )
+        error = np.sqrt(calibrated(final).errors.observed.variance)
+        pull_back = partial(_pull_back, chain, table, error)
+    request = request_for(steps, final, X, signal_std, n_replicates)[0]
+    return final, processed, request, pull_back, hidden
 
 
 def _pull_back(
@@ -215,9 +208,7 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
     """
     steps, final = vetted(model, signal_std)
     fitted = calibrated(final)
-    found = fitted.layout.as_interval(
-        fitted.errors.blank_limits(*request_for(steps, final, X, signal_std))[1]
-    )
+    limits = fitted.errors.blank_limits(*request_for(steps, final, X, signal_std))
     far = fitted.errors.bounds[0] > 0
     if far.any():
         warn(
@@ -225,18 +216,16 @@ def lod_interval(model: Any, X: Any = None, signal_std: Any = None) -> Array:
             "limit is extrapolated and its error rates may not hold. Add standards near zero.",
             ModelWarning,
         )
-    return found
+    return fitted.layout.as_interval(limits.lod)
 
 
 def request_for(
     steps: list[Any], final: BaseCalibrator, X: Any, signal_std: Any, n_replicates: int = 1
 ) -> tuple[Request, Array | None]:
     """The settings of a call, and if it states a raw noise, a typical sample's raw gradient."""
-    request, raw = calibrated(final).request(signal_std, n_replicates), None
-    if (
-        isinstance(signal_std, str)
-        and np.isnan(calibrated(final).errors.blank_limits(request)[1]).any()
-    ):
+    fitted = calibrated(final)
+    request, raw = fitted.request(signal_std, n_replicates), None
+    if isinstance(signal_std, str) and np.isnan(fitted.errors.blank_limits(request).lod).any():
         warn(
             "This model's standards leave no signal residual to estimate the noise from, so the "
             "limits may be NaN. Use signal_std=None, or state the noise.",
@@ -246,8 +235,8 @@ def request_for(
         return request, None
     if steps:
         chain, point = _typical_sample(steps, final, X)
-        error = np.sqrt(calibrated(final).errors.observed.variance)
-        raw = chain.pull_back(point[None], calibrated(final).errors.blanks.gradient, error=error)
+        error = np.sqrt(fitted.errors.observed.variance)
+        raw = chain.pull_back(point[None], fitted.errors.blanks.gradient, error=error)
         # How a nonlinear step passes noise on would depend on the other samples in the call.
         fixed, inner = np.random.default_rng(0).uniform(1, 2, point.shape), None
         if all(getattr(step, "_keeps_noise", False) for step in steps):
@@ -256,7 +245,7 @@ def request_for(
             inner = chain.noise_after(request.stated, fixed)
         request = replace(request, noise_is_raw=True, noise_after_steps=inner)
     if not steps or leaking_step(steps, final) is None:
-        checks.check_stated_noise(calibrated(final).errors, final.analytes_, request, raw)
+        checks.check_stated_noise(fitted.errors, final.analytes_, request, raw)
     return request, raw
 
 

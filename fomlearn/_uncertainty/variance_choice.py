@@ -206,10 +206,10 @@ def _is_free(standards: Standards) -> bool:
 def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Standards) -> Choice:
     forced = standards.variance == "growing"
     shapes = _shapes(residuals)
-    if forced and shapes is None and len(_distinct(residuals).rows) < FEWEST_READINGS:
+    if forced and shapes is None and (count := len(_distinct(residuals).rows)) < FEWEST_READINGS:
         raise ValueError(
             f"variance='growing' needs at least {FEWEST_READINGS} distinct readings; got "
-            f"{len(_distinct(residuals).rows)}. Add standards, or use variance='auto'."
+            f"{count}. Add standards, or use variance='auto'."
         )
     found = _with_suspects(replace(_as_assumed(source, residuals), shapes=shapes), standards)
     if source.stated and shapes:

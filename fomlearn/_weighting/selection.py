@@ -90,12 +90,10 @@ def _sources(standards: Standards, runs: bool) -> Iterator[tuple[Learn, bool]]:
     """The ways to a whitening, simplest first, and whether each learns from the standards."""
     noise, shape = standards.noise, standards.sample_shape
     if noise is None:
-        yield (
-            (lambda each: channel_noise.from_runs(each.X))
-            if runs
-            else channel_noise.from_residuals,
-            True,
-        )
+        if runs:
+            yield (lambda each: channel_noise.from_runs(each.X)), True
+        else:
+            yield channel_noise.from_residuals, True
         if len(shape) == 1:
             yield channel_noise.from_replicates, True
         return
@@ -187,9 +185,8 @@ def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
         parts.append(_Trial.of(fit, own, learn(own), True).found.model.linearize(X[outside]))
     linear, rows = joined(parts), np.nonzero(test)[1]
     leverages = np.broadcast_to(linear.leverage, linear.prediction.shape)
-    shares = np.nan_to_num(linear.residual_std / linear.residual_limit) ** 2 * np.ones(
-        leverages.shape
-    )
+    ratios = np.nan_to_num(linear.residual_std / linear.residual_limit)
+    shares = np.broadcast_to(ratios**2, leverages.shape)
     errors, factors, room = [], [], []
     for i, each in enumerate(found.errors):
         assert each is not None
