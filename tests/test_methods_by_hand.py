@@ -13,8 +13,7 @@ from scipy import optimize, special, stats
 
 import fomlearn
 
-# The page says that interpolation changes s by less than 0.3%. The dof and the
-# limits are held to the same bound.
+# The library interpolates in a table. The page gives this bound for the difference.
 TOLERANCE = 0.003
 ALPHA = 0.05
 BETA = 0.05

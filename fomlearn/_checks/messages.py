@@ -51,8 +51,8 @@ MESSAGES = {
     ),
     ("shrinkage", "too low"): (
         "give predictions that rise by only {slope:.2g} per unit of concentration, so high samples "
-        "read too low, and std and the limits do not hold. Weights for the low standards make that "
-        "worse."
+        "read too low, and std and the limits do not hold. Giving the low standards more weight "
+        "makes that worse."
     ),
     ("lone standard", "passed"): "are spread so that each is checked by the others.",
     ("lone standard", "failed"): (
@@ -100,8 +100,9 @@ MESSAGES = {
         "were weighted by {setting}, but their variance was estimated from their own errors."
     ),
     ("weights", "replaced"): (
-        "contradict {setting} (p = {p:.1g}). It has weighted the fit, but the variance was "
-        "estimated from their own errors. Without it, the limits may be lower."
+        "contradict {setting} (p = {p:.1g}). The weights were still used for the fit, but the "
+        "variance was estimated from the standards' own errors. A fit without the weights may "
+        "give lower limits."
     ),
     ("weights", "failed"): (
         "contradict {setting} (p = {p:.1g}): their errors do not have the variances that it "
@@ -128,11 +129,13 @@ MESSAGES = {
         "model predicts in steps, as a tree does, use one that interpolates."
     ),
     ("own standards", "passed"): (
-        "hold it only once, so its relative error comes from the other analytes."
+        "include only one that contains the analyte, so its relative error is taken from the "
+        "other analytes."
     ),
     ("own standards", "failed"): (
-        "hold it only once, and zeros say nothing about the error of the slope. So std leaves out "
-        "any error in preparing that standard. Add standards that hold it."
+        "include only one that contains the analyte, and zeros say nothing about the error of the "
+        "slope. So std leaves out any error in preparing that standard. Add standards that "
+        "contain the analyte."
     ),
     ("repeated readings", "passed"): (
         "have independent errors where their concentrations are equal."

@@ -40,8 +40,9 @@ def check_confidence(confidence: float) -> None:
 def t_quantile(probability: float, dof: ArrayLike) -> Array:
     """Student's quantile, for any dof up to infinity."""
     dof = np.asarray(dof, dtype=float)
-    if dof.size <= 8 and np.all(dof < _NORMAL_DOF):  # among many, most are equal
+    if dof.size <= 8 and np.all(dof < _NORMAL_DOF):
         return np.asarray(special.stdtrit(dof, probability))
+    # Most entries of a large array are equal, so each distinct one is computed once.
     values, where = np.unique(dof, return_inverse=True)
     student = special.stdtrit(np.minimum(values, _NORMAL_DOF), probability)
     quantile = np.where(values >= _NORMAL_DOF, special.ndtri(probability), student)

@@ -28,7 +28,8 @@ SUSPECT_LEVEL = 0.01
 FEWEST_READINGS, FEWEST_DOF = 6, 2.0
 # An analyte with zeros and no more standards than this borrows the others' proportional error.
 _FEW_HOLDERS = 5
-# Days are told apart at this level. That warns of nothing, and missing a difference does more harm.
+# Days are told apart at this level. It is loose, since a missed difference makes intervals too
+# narrow, and a false one gives no warning.
 _DAYS_LEVEL = 0.1
 _NONE = np.empty(0, dtype=int)
 
