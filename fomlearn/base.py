@@ -12,6 +12,7 @@ from fomlearn import _persistence  # noqa: F401 (it registers the upgrades)
 from fomlearn._calibration.access import calibrated, intake_of
 from fomlearn._calibration.fitting import fit_standards, forget
 from fomlearn._checks.standards_table import Check, StandardsTable
+from fomlearn._core.detector import Source
 from fomlearn._core.input_checks import is_frame
 from fomlearn._core.intake import Capabilities
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
@@ -47,6 +48,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     reference_std: Any = 0.0
     alpha: float = 0.05
     beta: float = 0.05
+    loq_precision: float = 0.1
     variance: str = "auto"
     weighting: str | None = None
     cv: Any = None
@@ -58,7 +60,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
     verbose: int = 0
 
     # With scikit-learn's metadata routing, these reach the estimator without being asked for.
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "days": True}
     __metadata_request__predict: ClassVar = {"return_std": True}
 
     if TYPE_CHECKING:  # the fitted attributes depend on the model
@@ -73,12 +75,14 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         alpha: float = 0.05,
         beta: float = 0.05,
         variance: str = "auto",
+        loq_precision: float = 0.1,
     ) -> None:
         self.signal_std = signal_std
         self.reference_std = reference_std
         self.alpha = alpha
         self.beta = beta
         self.variance = variance
+        self.loq_precision = loq_precision
 
     @abstractmethod
     def fit_model(self, standards: Standards) -> Model | Calibration:
@@ -89,7 +93,9 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         that you set on ``self`` are published for the fit that is kept.
         """
 
-    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, *, days: Any = None
+    ) -> Self:
         """Calibrate on standards.
 
         Parameters
@@ -99,18 +105,21 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         y : array-like of shape (n_samples,) or (n_samples, n_analytes)
             Their concentrations. Outputs follow this shape.
         groups : array-like of shape (n_samples,), default=None
-            Labels that keep the replicates of one standard in one cross-validation fold.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the fit, in proportion to the reciprocal of each standard's error
-            variance. If the standards agree with them, a test sample is taken to be as precise as
-            the standards near its concentration. Otherwise the variance is estimated. A weight of
-            zero leaves a standard out.
+            One label for the repeated readings of each solution. They are held out together, and
+            the figures allow for the error that they share.
+        sample_weight : array-like of shape (n_samples,), "1/x" or "1/x2", default=None
+            The weights of the fit. ``"1/x"`` and ``"1/x2"`` are the reciprocals of the
+            concentration and of its square, and give a blank the weight of the lowest standard.
+            The variance is still estimated from the standards' errors, unless
+            ``variance="constant"``. A weight of zero leaves a standard out.
+        days : array-like of shape (n_samples,), default=None
+            The day on which each standard was measured. The figures then hold on a new day.
 
         Returns
         -------
         self
         """
-        return self._fit(X, y, groups, sample_weight)
+        return self._fit(X, y, groups, sample_weight, days)
 
     def _fit(
         self,
@@ -118,17 +127,21 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         y: Any,
         groups: Any,
         sample_weight: Any,
+        days: Any,
         metadata: dict[str, Any] | None = None,
     ) -> Self:
         forget(self)  # a failed refit must not leave a half-new model
         with quietly() as collected:
-            standards = intake_of(self).standards(X, y, groups, sample_weight, self)
+            standards = intake_of(self).standards(X, y, groups, sample_weight, self, days)
             validate_data(self, X if is_frame(X) else _stub(X), skip_check_array=True)
             self.analytes_ = standards.analytes
             fit_standards(self, replace(standards, metadata=metadata))
         self.warnings_ = [message for message, _ in collected]
         reissue(collected)
         return self
+
+    def _source(self) -> Source:
+        return Source()
 
     @property
     def standards_(self) -> StandardsTable:
@@ -155,7 +168,7 @@ class BaseCalibrator(MultiOutputMixin, RegressorMixin, BaseEstimator, metaclass=
         X : array-like of shape (n_samples, *sample_shape)
             Test signals.
         n_replicates : int, default=1
-            How many independent readings were averaged for each row of ``X``.
+            How many readings were averaged for each row of ``X``.
 
         Returns
         -------

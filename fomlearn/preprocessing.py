@@ -253,6 +253,8 @@ class InternalStandard(_Correction):
     array([0.3, 0.3])
     """
 
+    _divides_by_internal_standard = True
+
     def __init__(self, channels: Any, *, mode: int = -1) -> None:
         self.channels = channels
         self.mode = mode
@@ -264,20 +266,25 @@ class InternalStandard(_Correction):
             return [self._divided(run[None], i)[0] for i, run in enumerate(X)]
         return self._divided(X, 0)
 
-    def _divided(self, X: Array, first: int) -> Array:
+    def _positions(self, shape: tuple[int, ...]) -> tuple[int, Array]:
+        """For samples of this shape: the axis, and which positions are the internal standard's."""
         try:
-            axis = range(1, X.ndim)[self.mode]
-            own = np.zeros(X.shape[axis], dtype=bool)
+            axis = range(1, len(shape))[self.mode]
+            own = np.zeros(shape[axis], dtype=bool)
             own[
                 self.channels if isinstance(self.channels, slice) else np.asarray(self.channels)
             ] = True
         except (IndexError, TypeError) as error:
             raise ValueError(
                 f"channels={self.channels!r} and mode={self.mode!r} name no positions in samples "
-                f"of shape {X.shape[1:]}. Give positions counted from 0, not wavelengths or times."
+                f"of shape {shape[1:]}. Give positions counted from 0, not wavelengths or times."
             ) from error
         if own.all() or not own.any():
             raise ValueError("channels must select some positions, and leave some for the analyte.")
+        return axis, own
+
+    def _divided(self, X: Array, first: int) -> Array:
+        axis, own = self._positions(X.shape)
         signal = np.compress(own, X, axis).sum(
             axis=tuple(range(1, X.ndim)), dtype=float, keepdims=True
         )

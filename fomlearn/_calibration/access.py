@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from fomlearn._calibration.readings import Readings
 from fomlearn._calibration.record import Fitted, PipelineFlag
 from fomlearn._checks import sample_warnings
 from fomlearn._core.input_checks import as_float, is_frame
@@ -27,7 +28,8 @@ Task = Callable[[Any, Array, slice], Any]
 
 
 def intake_of(estimator: Any) -> Intake:
-    return Intake(type(estimator).__name__, estimator.capabilities, estimator.sample_shape)
+    name, source = type(estimator).__name__, estimator._source()
+    return Intake(name, estimator.capabilities, estimator.sample_shape, source)
 
 
 def request_of(estimator: Any, signal_std: Any = None, n_replicates: int = 1) -> Request:
@@ -39,6 +41,7 @@ def request_of(estimator: Any, signal_std: Any = None, n_replicates: int = 1) ->
         alpha=estimator.alpha,
         beta=estimator.beta,
         n_readings=n_replicates,
+        loq_precision=estimator.loq_precision,
     )
 
 
@@ -82,8 +85,10 @@ class Calibrated:
 
     def map(self, task: Task, X: Any, request: Request | None = None) -> Iterator[Any]:
         """Run a task on the test set, a block at a time."""
-        estimator = self.estimator
-        samples = self.test_samples(X)
+        return self._map(task, self.test_samples(X), request)
+
+    def _map(self, task: Task, samples: Samples, request: Request | None = None) -> Iterator[Any]:
+        estimator, samples = self.estimator, self.record.detector.filled(samples)
         model = self.model.prepared((request or self.request()).noise_at_model, vars(estimator))
         checked = partial(_on_checked_block, task, model, estimator.capabilities.allow_nan)
         n_analytes = len(estimator.analytes_)
@@ -98,8 +103,15 @@ class Calibrated:
         return joined(list(self.ask("linearize", X)))
 
     def predict(self, X: Any) -> Array:
-        prediction, unresolved = map(np.concatenate, zip(*self.map(_predict, X)))
+        samples, detector = self.test_samples(X), self.record.detector
+        prediction, unresolved = map(np.concatenate, zip(*self._map(_predict, samples)))
         self._warn_unresolved(unresolved)
+        if detector.peak_columns is not None:
+            prediction = np.where(detector.is_missing(samples)[:, None], np.nan, prediction)
+            is_zero = detector.is_at_floor(samples)[:, None]
+            if is_zero.any():
+                critical = self.errors.blank_limits(self.request()).critical_level.max(axis=0)
+                sample_warnings.warn_no_peak(is_zero & (prediction > critical))
         return self.layout.like_y(prediction, axis=1)
 
     def figures(
@@ -115,14 +127,17 @@ class Calibrated:
         They are the way back through its steps, the samples before those, and the outliers that
         the steps hide.
         """
-        task = partial(_figures, self.errors, self.record.pipeline_flag, request, pull_back)
-        parts = list(self.map(task, X, request))
+        samples = self.test_samples(X)
+        readings = Readings.of(self.record, samples, raw)
+        flag = self.record.pipeline_flag
+        task = partial(_figures, self.errors, flag, readings, request, pull_back)
+        parts = list(self._map(task, samples, request))
         values = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         hidden = np.reshape(hidden, (-1, 1))
         if self.record.without_suspects is not None:  # a bad standard must not disarm the flag
             clean = replace(self, record=replace(self.record, model=self.record.without_suspects))
             with quietly():
-                flags, counts = map(np.concatenate, zip(*clean.map(_flags, X, request)))
+                flags, counts = map(np.concatenate, zip(*clean._map(_flags, samples, request)))
             hidden = hidden | flags | (counts > values["n_interferents"])
         values["reason"] = np.where(hidden & ~values["outlier"], UNKNOWN_SIGNAL, values["reason"])
         values["outlier"] = values["outlier"] | hidden
@@ -167,6 +182,7 @@ def _flags(model: Model, X: Array, rows: slice) -> tuple[Array, ...]:
 def _figures(
     errors: ErrorModel,
     flag: PipelineFlag | None,
+    readings: Readings,
     request: Request,
     pull_back: PullBack | None,
     model: Model,
@@ -175,4 +191,5 @@ def _figures(
 ) -> dict[str, Array]:
     linear = model.linearize(X)
     raw_gradient = pull_back(rows, linear.gradient) if pull_back else None
-    return figures(flag.applied_to(linear) if flag else linear, errors, request, raw_gradient)
+    linear = readings.applied_to(flag.applied_to(linear) if flag else linear, rows, errors)
+    return readings.censored(figures(linear, errors, request, raw_gradient), rows, errors)

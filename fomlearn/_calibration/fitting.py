@@ -9,13 +9,15 @@ import numpy as np
 
 from fomlearn._calibration.access import calibrated, request_of
 from fomlearn._calibration.record import FitArguments, Fitted, PipelineFlag
-from fomlearn._checks.review import Review, review
+from fomlearn._checks.review import Review, review, warn_of
+from fomlearn._checks.standards_table import Check
 from fomlearn._core.fingerprints import fingerprints
 from fomlearn._core.folds import among
-from fomlearn._core.intake import Layout, weighted_only
+from fomlearn._core.intake import Layout, used_only
 from fomlearn._core.records import Calibration, Linearization, PredictionErrors, Standards
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue
+from fomlearn._core.weights import POWERS
 from fomlearn._models.guarded import completed, predict_own_fold
 from fomlearn._uncertainty.figures import sensitivity
 from fomlearn._uncertainty.outlier_limits import residual_limit
@@ -34,11 +36,8 @@ class _Calibrator:
     cv: Any
 
     def calibrate(self, standards: Standards) -> Calibration:
-        weighting = self.estimator.weighting
-        if weighting is None:
+        if self.estimator.weighting != "auto":
             return self._fit_once(standards)
-        if weighting != "auto":
-            raise ValueError(f"weighting must be None or 'auto'; got {weighting!r}.")
         runs = self.estimator.capabilities.ragged
         return fit_weighted(self._fit_once, standards, self.cv, runs)
 
@@ -78,12 +77,18 @@ def forget(estimator: Any) -> None:
 
 
 def fit_standards(estimator: Any, every: Standards) -> None:
-    """Calibrate the estimator. ``every`` includes the standards whose weight is zero."""
+    """Calibrate the estimator. ``every`` includes the standards that are not used."""
     request = request_of(estimator)  # this refuses bad settings before a long fit
-    standards = with_stated_variance(weighted_only(every))
+    standards = with_stated_variance(used_only(every))
     calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
     found = calibrator.calibrate(standards)
-    _keep(estimator, review(found, standards, request, calibrator.refit), found, standards, every)
+    _keep(
+        estimator,
+        review(found, standards, every, request, calibrator.refit),
+        found,
+        standards,
+        every,
+    )
 
 
 def adopt_errors(
@@ -92,7 +97,7 @@ def adopt_errors(
     """Replace a fitted estimator's own errors by those of the whole pipeline that it ends."""
     own = calibrated(estimator).record
     assert own.arguments is not None
-    standards = with_stated_variance(weighted_only(every))
+    standards = with_stated_variance(used_only(every))
     if (weighted := own.arguments.weighted_fit) is not None:
         errors = weighted.applied_to(errors)
     lowest = np.min(own.errors.blanks.blank_leverage, axis=0)
@@ -109,7 +114,7 @@ def adopt_errors(
         may_be_biased=True,
     )
     with quietly() as collected:
-        reviewed = review(found, standards, request_of(estimator), refit=None)
+        reviewed = review(found, standards, every, request_of(estimator), refit=None)
     _keep(estimator, reviewed, found, standards, every)
     calibrated(estimator).update(
         published=own.published,
@@ -120,6 +125,16 @@ def adopt_errors(
     void = {each.message for each in own.checks or ()}
     kept = [message for message in estimator.warnings_ if message not in void]
     estimator.warnings_ = kept + [message for message, _ in collected]
+    reissue(collected)
+
+
+def add_checks(estimator: Any, checks: list[Check]) -> None:
+    """Keep and report what a pipeline has found in the raw standards."""
+    fitted = calibrated(estimator)
+    fitted.update(checks=[*checks, *(fitted.record.checks or ())])
+    with quietly() as collected:
+        warn_of(checks)
+    estimator.warnings_ = [message for message, _ in collected] + estimator.warnings_
     reissue(collected)
 
 
@@ -159,9 +174,17 @@ def _keep(
         checks=reviewed.checks,
         without_suspects=reviewed.without_suspects,
         arguments=FitArguments(
-            groups=every.groups,
-            sample_weight=every.weights,
+            groups=every.given_groups,
+            days=every.days,
+            sample_weight=_sample_weight(estimator, every),
             weighted_fit=WeightedFit.of(found, standards),
         ),
         fingerprints=fingerprints(standards.X),
+        detector=every.detector,
     )
+
+
+def _sample_weight(estimator: Any, every: Standards) -> Array | str | None:
+    if estimator.weighting in POWERS:
+        return None
+    return ("1/x", "1/x2")[every.weight_power - 1] if every.weight_power else every.weights

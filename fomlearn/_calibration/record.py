@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from fomlearn._checks.standards_table import Check, StandardsTable
+from fomlearn._core.detector import Detector
 from fomlearn._core.frames import Columns
 from fomlearn._core.intake import Layout
 from fomlearn._core.records import Linearization, Model
 from fomlearn._core.storage import record
-from fomlearn._core.typing import Array
+from fomlearn._core.typing import Array, Samples
 from fomlearn._models.domain import Domain
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL, UNUSUAL_BACKGROUND
@@ -25,6 +26,13 @@ class PipelineNotes:
     #: The step before which the domain applies, counted back from the estimator.
     position: int = 0
     domain: Domain | None = None
+    detector: Detector = Detector()
+    #: The shape of a raw standard. Samples of another shape have skipped some of the steps.
+    sample_shape: tuple[int, ...] = ()
+
+    def suits(self, raw: Samples) -> bool:
+        skip = int(len(self.sample_shape) > 1)  # runs may differ in length
+        return bool(raw[0].shape[skip:] == self.sample_shape[skip:])
 
 
 @record("PipelineFlag")
@@ -50,7 +58,8 @@ class FitArguments:
     """What reached ``fit``, under whichever name. A pipeline cross-validates with the same."""
 
     groups: Array | None
-    sample_weight: Array | None
+    days: Array | None
+    sample_weight: Array | str | None
     weighted_fit: WeightedFit | None
 
 
@@ -74,3 +83,4 @@ class Fitted:
     #: Whether the errors come from cross-validating a whole pipeline.
     covers_steps: bool = False
     pipeline_flag: PipelineFlag | None = None
+    detector: Detector = Detector()

@@ -7,6 +7,7 @@ from fomlearn._checks.messages import message
 from fomlearn._checks.standards_table import Check
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.limits import Limits
+from fomlearn._uncertainty.request import Request
 
 
 def limits_in_range(case: Case) -> Check:
@@ -20,7 +21,9 @@ def limits_in_range(case: Case) -> Check:
     return case.passed(name)
 
 
-def limits_exist(errors: ErrorModel, limits: Limits, analyte: str, i: int) -> Check | None:
+def limits_exist(
+    errors: ErrorModel, limits: Limits, request: Request, analyte: str, i: int
+) -> Check | None:
     """A failed check if a limit of either blank is zero or infinite."""
     bias, has_lod = errors.bias, not np.isinf(limits.lod[:, i]).any()
     if bias is not None and not bias.blank_slope[i] > 0:
@@ -33,5 +36,5 @@ def limits_exist(errors: ErrorModel, limits: Limits, analyte: str, i: int) -> Ch
         outcome = "no LOQ"
     else:
         return None
-    text = message("limits exist", outcome, analyte)
+    text = message("limits exist", outcome, analyte, precision=request.loq_precision)
     return Check("limits exist", analyte, passed=False, pvalue=np.nan, message=text, warned=True)

@@ -1,6 +1,6 @@
 """What each check says. The key is the check's name and its outcome.
 
-Each text continues "The standards of analyte 'x'", unless it holds the field ``{analyte}``. None
+Each text continues "The standards of analyte 'x'", unless it begins with a capital. None
 says that any figure holds, since another check may find that it does not.
 """
 
@@ -177,15 +177,43 @@ MESSAGES = {
         "near zero."
     ),
     ("limits exist", "no LOQ"): (
-        "For analyte '{analyte}', the LOQ is infinite: the error grows with the concentration, "
-        "and is nowhere below a tenth of it. Lower the proportional error, as with an internal "
-        "standard, or ask detection.din_loq for a precision that can be reached."
+        "For analyte '{analyte}', the LOQ is infinite: up to the highest standard, the standard "
+        "error is nowhere below {precision:.0%} of the concentration. If a lower precision will "
+        "do, ask for it, as with loq_precision=0.2. Otherwise lower the error, or add standards."
+    ),
+    ("ceiling", "failed"): (
+        "Standard {named} reached the detector's ceiling of {ceiling:.6g}, so the signal is cut "
+        "off there. That biases the calibration, and raises the limits. Dilute or leave out those "
+        "standards, or leave out the channels that reach the ceiling."
+    ),
+    ("no peak", "blanks"): (
+        "include blanks without a peak ({named}). These show nothing of the noise, and were left "
+        "out. The LOD holds only if the integrator reports peaks that small. No peak was reported "
+        "below {sure:.3g}."
+    ),
+    ("no peak", "threshold"): (
+        "include some without a peak ({named}), which were left out. A peak is certain only from "
+        "{sure:.3g} upwards, so no limit is lower than that."
+    ),
+    ("no peak", "lost"): (
+        "include some without a peak ({named}), although much lower ones gave a peak. They were "
+        "left out. Check their injection and their integration, since samples may be lost in the "
+        "same way."
+    ),
+    (
+        "clipping",
+        "passed",
+    ): "have readings that are cut off at zero, but that hardly moves a blank.",
+    ("clipping", "failed"): (
+        "have readings that are cut off at zero, as when software sets negative values to zero. "
+        "That moves a blank by about {bias:.1f} standard errors, so the limits do not hold. Export "
+        "the signals with their negative values."
     ),
 }
 
 
 def message(name: str, outcome: str, analyte: str, **values: object) -> str:
     text = MESSAGES[name, outcome]
-    if "{analyte}" not in text:
+    if text[0].islower():
         text = "The standards of analyte '{analyte}' " + text
     return text.format(analyte=analyte, **values)

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from fomlearn._checks import linearity, replicates, standards_table, variance
+from fomlearn._checks import detector, linearity, replicates, standards_table, variance
 from fomlearn._checks.case import Case
 from fomlearn._checks.levels import RULES
 from fomlearn._checks.limits_and_range import limits_exist, limits_in_range
@@ -21,6 +21,7 @@ from fomlearn._core.warnings import warn
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.estimation import estimate
 from fomlearn._uncertainty.limits import Limits
+from fomlearn._uncertainty.no_peak import with_threshold
 from fomlearn._uncertainty.repeated_readings import solutions
 from fomlearn._uncertainty.request import Request
 from fomlearn.exceptions import NoiseWarning
@@ -50,11 +51,19 @@ class Review:
 
 
 def review(
-    found: Calibration, standards: Standards, request: Request, refit: Refit | None
+    found: Calibration,
+    standards: Standards,
+    every: Standards,
+    request: Request,
+    refit: Refit | None,
 ) -> Review:
-    """The error model of a calibration, and what its checks find."""
+    """The error model of a calibration, and what its checks find.
+
+    ``every`` includes the standards that were not used.
+    """
     estimation = estimate(found, standards)
-    errors, choices = estimation.errors, estimation.choices
+    choices = estimation.choices
+    errors, lost = with_threshold(estimation.errors, found.model, every)
     table, pvalues, odd_signal = standards_table.tabulate(list(found.errors), choices, standards)
     limits = errors.blank_limits(request)
     if _skipping.get():
@@ -69,7 +78,8 @@ def review(
         return np.array([each.source.pooled[0] if each else np.nan for each in grouped])
 
     lod, same_solution = limits.lod.min(axis=0), solutions(standards)
-    checks: list[Check] = []
+    checks = detector.at_ceiling(every.detector, every, every.X)
+    checks += detector.without_peaks(every, errors, lost)
     for i, choice in enumerate(choices):
         if choice is not None:
             case = Case(
@@ -89,7 +99,9 @@ def review(
     checks += named
     explained = {each.analyte for each in checks if each.warned and each.name in ("slope", "noise")}
     for i, analyte in enumerate(map(str, standards.analytes)):
-        if analyte not in explained and (check := limits_exist(errors, limits, analyte, i)):
+        if analyte not in explained and (
+            check := limits_exist(errors, limits, request, analyte, i)
+        ):
             checks.append(check)
     warn_of(checks)
     return Review(errors, limits, table, checks, clean)
@@ -112,6 +124,7 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
         yield (repeated := replicates.repeated_readings(case, levels))
         shared = None if repeated.passed else levels
     yield from linearity.shape(case, shared)
+    yield detector.clipped(case)
     yield variance.weights(case)
     yield variance.growing_noise(case)
     yield variance.falling_noise(case)
@@ -124,9 +137,8 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
 
 
 def warn_of(checks: list[Check]) -> None:
-    for check in checks:
-        if check.warned:
-            warn(check.message, RULES[check.name].warning)
+    for text, name in {each.message: each.name for each in checks if each.warned}.items():
+        warn(text, RULES[name].warning)
 
 
 def _warn_of_design(

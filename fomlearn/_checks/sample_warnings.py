@@ -32,11 +32,21 @@ def warn_unresolved(outlier: Array, runs: bool) -> None:
         )
 
 
+def warn_no_peak(seems_present: Array) -> None:
+    if seems_present.any():
+        warn(
+            f"Sample {listed(np.flatnonzero(seems_present.any(axis=1)))} has a signal of zero, so "
+            "it shows no peak. Its prediction is only where the line crosses zero: report it as "
+            "not detected. figures_of_merit marks such samples as no_peak.",
+            ModelWarning,
+        )
+
+
 def warn_extrapolated(extrapolated: Array) -> None:
     if extrapolated.any():
         warn(
             f"The result of sample {listed(np.flatnonzero(extrapolated.any(axis=1)))} is "
-            "extrapolated: it lies well outside the standards' range, where nothing has checked "
+            "extrapolated: it lies outside the standards' range, where nothing has checked "
             "the model. If it lies above, dilute the sample. If it lies below, add standards near "
             "zero, since the limits are then extrapolated too.",
             ModelWarning,

@@ -12,21 +12,23 @@ from sklearn.base import clone
 from sklearn.utils.metaestimators import available_if
 
 from fomlearn._calibration.access import calibrated, intake_of
-from fomlearn._calibration.fitting import adopt_errors
+from fomlearn._calibration.fitting import add_checks, adopt_errors
 from fomlearn._calibration.record import PipelineNotes
+from fomlearn._checks.detector import at_ceiling
 from fomlearn._checks.review import unchecked
 from fomlearn._compose.chain_rule import transform
-from fomlearn._compose.steps import ends_frozen, projects, split
+from fomlearn._compose.steps import ends_frozen, projects, source_of, split
 from fomlearn._compose.through_steps import (
     check_raw_axis,
     figures_of_merit,
     leaking_step,
     lod_interval,
 )
+from fomlearn._core.detector import Detector
 from fomlearn._core.folds import among
 from fomlearn._core.frames import Columns
-from fomlearn._core.input_checks import take, take_metadata
-from fomlearn._core.intake import weighted_only
+from fomlearn._core.input_checks import numeric_samples, take, take_metadata
+from fomlearn._core.intake import used_only
 from fomlearn._core.records import Linearization
 from fomlearn._core.storage import storable
 from fomlearn._core.typing import Array
@@ -60,10 +62,12 @@ class Pipeline(pipeline.Pipeline):
         if steps and isinstance(final, BaseCalibrator) and not ends_frozen(self):
             with quietly() as later:
                 self._vouch(steps, final, X, y, params)
-            if calibrated(final).record.covers_steps:
-                notes = [
-                    each for each in dict.fromkeys(notes + later) if each[0] in final.warnings_
-                ]
+            void = notes + later if calibrated(final).record.covers_steps else later
+            notes = [
+                each
+                for each in dict.fromkeys(notes + later)
+                if each[0] in final.warnings_ or each not in void
+            ]
         reissue(notes)
         return result
 
@@ -80,9 +84,14 @@ class Pipeline(pipeline.Pipeline):
         given = calibrated(final).record.arguments
         assert given is not None
         with quietly():
-            every = intake_of(final).standards(signals, y, given.groups, given.sample_weight, final)
-        standards, used = weighted_only(every), np.flatnonzero(every.used)
-        notes = PipelineNotes(n_steps=len(steps), columns=Columns.of(X))
+            every = intake_of(final).standards(
+                signals, y, given.groups, given.sample_weight, final, given.days
+            )
+        standards, used = used_only(every), np.flatnonzero(every.used)
+        notes, raw = PipelineNotes(n_steps=len(steps), columns=Columns.of(X)), numeric_samples(X)
+        if raw is not None:
+            detector = Detector.of(raw, every.Y.sum(axis=1), source_of(steps, final))
+            notes = replace(notes, detector=detector, sample_shape=raw[0].shape)
         if projected:
             domain = Domain.of(replace(standards, X=projected[1][used]))
             notes = replace(notes, position=projected[0], domain=domain)
@@ -92,6 +101,8 @@ class Pipeline(pipeline.Pipeline):
             predict_fold = partial(_predict_fold, plain, X, y, params, used)
             held_out = cross_validate(predict_fold, standards, among(final.cv, every.used))
             adopt_errors(final, every, *held_out)
+        if raw is not None and np.isnan(standards.detector.ceiling):  # a step may have hidden it
+            add_checks(final, at_ceiling(notes.detector, every, raw))
 
     @available_if(lambda self: hasattr(self.steps[-1][1], "predict"))
     def predict(self, X: Any, **params: Any) -> Any:

@@ -28,19 +28,21 @@ def fit_clone(
     groups: Any = None,
     weights: Any = None,
     metadata: Mapping[str, Any] | None = None,
+    days: Any = None,
 ) -> Any:
     """Fit a clone on a copy of X.
 
-    ``groups`` reaches every part that asks for it, and the weights reach the regressors that make
-    the prediction. ``metadata`` holds further arguments, as the model's own ``fit`` takes them.
+    ``groups`` and ``days`` reach every part that asks for them, and the weights reach the
+    regressors that make the prediction. ``metadata`` holds further arguments, as the model's own
+    ``fit`` takes them.
     """
     model, X, arguments = clone(model), copy.deepcopy(X), dict(metadata or {})
-    routing = None if groups is None else routing_of(model)
-    takes_groups = routing is not None and bool(routing.consumes("fit", ["groups"]))
-    routed = takes_groups or bool(arguments and get_config()["enable_metadata_routing"])
+    labels = {name: each for name, each in (("groups", groups), ("days", days)) if each is not None}
+    routing = routing_of(model) if labels else None
+    wanted = routing.consumes("fit", list(labels)) if routing is not None else ()
+    routed = bool(wanted or (arguments and get_config()["enable_metadata_routing"]))
     with config_context(enable_metadata_routing=routed):
-        if takes_groups:
-            arguments["groups"] = groups
+        arguments |= {name: labels[name] for name in wanted}
         if weights is not None:
             prefix = _weight_prefix(model)
             arguments["sample_weight" if routed else f"{prefix}sample_weight"] = weights

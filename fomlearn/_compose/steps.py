@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
+from fomlearn._core.detector import Source
 from fomlearn._core.frames import Columns, framed
 from fomlearn._core.warnings import quietly
 
@@ -29,6 +30,17 @@ def split(model: Any) -> tuple[list[Any], Any]:
             model = model.best_estimator_
         else:
             return steps, model
+
+
+def source_of(steps: list[Any], last: Any) -> Source:
+    """What the raw signals are, as far as these steps and their last estimator say."""
+    source = last._source() if hasattr(last, "_source") else Source()
+    if not steps:
+        return source
+    divides = getattr(steps[0], "_divides_by_internal_standard", False)
+    # Other steps may turn a whole spectrum into the one peak that the last estimator reads.
+    reads_peaks = source.reads_peaks and divides and len(steps) == 1
+    return Source(reads_peaks, source.zeros, internal_standard=steps[0] if divides else None)
 
 
 def ends_frozen(model: Any) -> bool:
@@ -90,12 +102,21 @@ def projects(step: Any, before: Any, after: Any) -> bool:
     """Whether a step turned ``before`` into a few mixtures of channels, as PCA does.
 
     What lies outside those mixtures is lost, and with it the evidence of an unknown compound.
-    Dropping channels does no such harm, since a dropped channel cannot bias a prediction.
+    Dropping channels does no such harm, since a dropped channel cannot bias a prediction. Nor does
+    dividing one channel by another, which loses only the overall scale, and does so on purpose.
     """
     try:
-        before, after = (np.asarray(each[:1], dtype=float)[0] for each in (before, after))
+        first, result = (np.asarray(each[:1], dtype=float)[0] for each in (before, after))
     except (TypeError, ValueError):
         return False
-    narrower = before.ndim == 1 and 2 * after.size <= before.size
-    few = after.size <= _FEW_MIXTURES or hasattr(step, "components_")
-    return narrower and few and not np.isin(after, before).all()
+    narrower = first.ndim == 1 and 2 * result.size <= first.size
+    few = result.size <= _FEW_MIXTURES or hasattr(step, "components_")
+    if not (narrower and few) or np.isin(result, first).all():
+        return False
+    if getattr(step, "_divides_by_internal_standard", False):
+        return False
+    doubled = np.asarray(
+        step.transform(framed(2 * np.asarray(before[:2], dtype=float), Columns.of(before))),
+        dtype=float,
+    )
+    return not np.allclose(doubled, np.asarray(after[:2], dtype=float), rtol=1e-9, atol=0)

@@ -11,7 +11,7 @@ from fomlearn._checks.review import unchecked
 from fomlearn._checks.standards_table import labels_of
 from fomlearn._compose.chain_rule import Differentiated, transform
 from fomlearn._compose.routing import fit_clone
-from fomlearn._compose.steps import split
+from fomlearn._compose.steps import source_of, split
 from fomlearn._core import fingerprints
 from fomlearn._core.frames import Columns, framed
 from fomlearn._core.input_checks import as_float, as_samples
@@ -127,7 +127,9 @@ def _fitted(estimator: Any, standards: Standards) -> Any:
     y = standards.Y[:, 0] if standards.Y.shape[1] == 1 else standards.Y
     with unchecked():
         X = framed(standards.X, standards.columns)
-        return fit_clone(estimator, X, y, standards.groups, standards.weights, standards.metadata)
+        groups = standards.groups if standards.solutions is None else standards.solutions
+        weights, days = standards.weights, standards.days
+        return fit_clone(estimator, X, y, groups, weights, standards.metadata, days)
 
 
 def _predict_fold(
@@ -152,7 +154,8 @@ def _predict_fold(
 def fit_wrapped(standards: Standards, estimator: Any, cv: Any, n_jobs: int | None) -> Calibration:
     model = _wrap(_fitted(estimator, standards), standards)[0]
     predict_fold = partial(_predict_fold, estimator, standards)
-    found = completed(model, standards, predict_fold, cv, n_jobs, model.resolves)
+    divider = source_of(*split(model.estimator)).internal_standard
+    found = completed(model, standards, predict_fold, cv, n_jobs, model.resolves, divider)
     assert isinstance(found.model, Guarded)
     rmsecv = np.array([np.sqrt(np.mean(each.errors**2)) for each in found.errors if each])
     guarded = replace(found.model, inner=replace(model, error=rmsecv))
@@ -205,7 +208,8 @@ def fit_frozen(standards: Standards, frozen: Any) -> Calibration:
             )
     errors = [line_errors(line, *each, 2) for line, each in zip(lines, readings)]
     model = replace(model, error=np.sqrt([line.rss / line.dof for line in lines]))
-    domain = None if model.resolves else Domain.of(standards)
+    divider = source_of(*split(frozen)).internal_standard
+    domain = None if model.resolves else Domain.of(standards, divider)
     if domain is not None:
         errors = [replace(each, residual_std=domain.held_out) for each in errors]
     guarded = Guarded(Corrected(model, lines), domain, lines)

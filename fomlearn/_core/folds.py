@@ -33,7 +33,9 @@ def make_folds(
 
     if hasattr(cv, "__len__") and len(cv) and np.isscalar(next(iter(cv))):
         cv = _from_labels(np.asarray(cv), n)
-    splitter = GroupKFold(cv) if groups is not None and isinstance(cv, Integral) else check_cv(cv)
+    if groups is not None and isinstance(cv, Integral):
+        cv = GroupKFold(min(int(cv), groups.max() + 1))
+    splitter = check_cv(cv)
     n_folds = splitter.get_n_splits(X, Y, groups)
     check_memory(
         30.0 * n_folds * n, f"Cross-validating {n:,} samples in {n_folds:,} folds", "Use cv=10."
@@ -43,8 +45,8 @@ def make_folds(
         train[i, inside] = test[i, outside] = True
         if groups is not None and np.intersect1d(groups[inside], groups[outside]).size:
             raise ValueError(
-                "cv puts replicates of one group on both sides of a split. Use a group splitter "
-                "such as GroupKFold, a number of folds, or cv=None."
+                "cv puts replicates of one group, or standards of one day, on both sides of a "
+                "split. Use a group splitter such as GroupKFold, a number of folds, or cv=None."
             )
     return train, test
 

@@ -12,6 +12,9 @@ from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import listed, warn
 from fomlearn.exceptions import AmbiguityWarning, ModelWarning
 
+#: How a missing label prints.
+MISSING_LABELS = ("nan", "None", "NaT", "<NA>")
+
 
 def check_count(value: Any, name: str, lowest: int, auto: bool = True) -> int | None:
     """A whole number, or None for ``"auto"``."""
@@ -70,6 +73,15 @@ def as_samples(X: Any, ragged: bool = False) -> Samples:
             _unmask(X), ensure_all_finite=False, ensure_2d=False, allow_nd=True, input_name="X"
         )
     return X if X.dtype.kind in "fiub" else X.astype(float)
+
+
+def numeric_samples(X: Any) -> Samples | None:
+    """A pipeline's raw input as signals, or None if it is something else, such as file names."""
+    try:
+        samples = as_samples(X, ragged=True)
+    except (TypeError, ValueError):
+        return None
+    return samples if np.ndim(samples[0]) else None
 
 
 def take(X: Any, rows: Any) -> Any:
@@ -192,27 +204,22 @@ def warn_proportional(Y: Array, names: Array, remedy: str) -> None:
         )
 
 
-def as_groups(groups: Any, n_samples: int) -> Array | None:
+def as_groups(groups: Any, n_samples: int, name: str = "groups") -> Array | None:
     """Group labels as whole numbers from zero."""
     if groups is None:
         return None
     groups = np.asarray(groups)
     if groups.shape != (n_samples,):
         raise ValueError(
-            f"groups needs one label per sample, shape ({n_samples},); got {groups.shape}."
+            f"{name} needs one label per sample, shape ({n_samples},); got {groups.shape}."
         )
-    return np.unique(groups, return_inverse=True)[1]
-
-
-def as_weights(weights: Any, n_samples: int) -> Array | None:
-    if weights is None:
-        return None
-    weights = np.asarray(weights, dtype=float)
-    if weights.shape != (n_samples,) or not np.all(np.isfinite(weights) & (weights >= 0)):
-        raise ValueError(f"sample_weight needs {n_samples} finite numbers of zero or more.")
-    if not weights.any():
-        raise ValueError("sample_weight is zero for every standard: give some a weight.")
-    return weights
+    if groups.dtype.kind in "fOM":
+        missing = [i for i, label in enumerate(groups) if str(label) in MISSING_LABELS]
+        if missing:
+            raise ValueError(f"{name} has no label for sample {listed(missing)}. Label them all.")
+    return np.unique(groups.astype(str) if groups.dtype == object else groups, return_inverse=True)[
+        1
+    ]
 
 
 def shape_error(got: tuple[int, ...], expected: tuple[Any, ...], owner: str) -> ValueError:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fomlearn._core import input_checks as check
+from fomlearn._core.detector import Detector, Source
 from fomlearn._core.frames import Columns, check_axis
 from fomlearn._core.memory import check_memory
 from fomlearn._core.records import Standards
@@ -14,6 +15,7 @@ from fomlearn._core.signal_noise import as_noise
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import warn
+from fomlearn._core.weights import POWERS, as_weights, common_weights, power_of
 from fomlearn.exceptions import ModelWarning
 
 
@@ -62,6 +64,7 @@ class Settings(Protocol):
     signal_std: Any
     reference_std: Any
     variance: str
+    weighting: str | None
     #: None for an estimator that always has an intercept.
     fit_intercept: bool | None
 
@@ -73,8 +76,15 @@ class Intake:
     name: str
     takes: Capabilities
     sample_shape: Any
+    source: Source
 
-    def standards(self, X: Any, y: Any, groups: Any, weights: Any, settings: Settings) -> Standards:
+    def standards(
+        self, X: Any, y: Any, groups: Any, weights: Any, settings: Settings, days: Any = None
+    ) -> Standards:
+        if self.source.zeros not in ("auto", "no peak", "reading"):
+            raise ValueError(
+                f"zeros must be 'auto', 'no peak' or 'reading'; got {self.source.zeros!r}."
+            )
         if settings.variance not in ("auto", "constant", "growing", "counts"):
             raise ValueError(
                 "variance must be 'auto', 'constant', 'growing' or 'counts'; got "
@@ -89,11 +99,11 @@ class Intake:
             f"Calibrating on {len(Y):,} samples of {samples[0].size:,} cells",
             "Use fewer standards, or crop or bin the signals.",
         )
-        samples = check.as_float(samples, self.takes.allow_nan)
-        groups, weights = check.as_groups(groups, len(Y)), check.as_weights(weights, len(Y))
         found = Standards(
-            samples, Y, analytes, y_is_vector, groups, noise, weights, intercept is not False
+            samples, Y, analytes, y_is_vector, noise=noise, intercept=intercept is not False
         )
+        found = _with_days(self._with_detector(found, settings), groups, days)
+        found = _with_weights(found, weights, settings.weighting)
         if len(Y) < 3 and intercept is not False:
             other = "CLSRegressor or UnivariateCalibrator with " if intercept is None else ""
             raise ValueError(
@@ -109,14 +119,33 @@ class Intake:
             columns=Columns.of(X),
         )
         found = replace(found, reference_variance=_per_standard(settings, found))
-        used = weighted_only(found)
+        used = used_only(found)
         one_level = intercept is False and _are_replicates(used.X, used.Y)
         check.check_design(used.Y, list(analytes), one_level)
-        if not any(np.nanmax(np.abs(sample)) for sample in samples):
+        if not any(np.nanmax(np.abs(sample)) for sample in used.X):
             raise ValueError("X is zero in every standard: there is no signal to calibrate.")
         if self.takes.min_modes > 1 and not self.takes.ragged:
             _warn_of_filled_cells(np.asarray(used.X))
         return found
+
+    def _with_detector(self, found: Standards, settings: Settings) -> Standards:
+        """The standards in float64, with a mark on those that gave no peak."""
+        X = found.X
+        is_table = not isinstance(X, list) and X.ndim == 2
+        X = np.asarray(X, dtype=float) if is_table else check.as_float(X, self.takes.allow_nan)
+        source = self.source
+        if settings.variance == "counts" and source.zeros == "auto":
+            source = replace(source, zeros="reading")
+        detector = Detector.of(X, found.Y.sum(axis=1), source)
+        no_peak, fewest = detector.has_no_peak(X), 3 if found.intercept else 1
+        if no_peak.any() and np.sum(~no_peak) < fewest:
+            raise ValueError(
+                f"Only {np.sum(~no_peak)} of the {len(X)} standards gave a peak, and a calibration "
+                f"needs {fewest}. Add standards at higher concentrations."
+            )
+        if is_table:
+            X = check.as_float(detector.filled(X), self.takes.allow_nan)
+        return replace(found, X=X, detector=detector, no_peak=no_peak if no_peak.any() else None)
 
     def _folded(self, X: Samples) -> Samples:
         """Give each standard its own shape, and check how many modes that has."""
@@ -165,12 +194,35 @@ class Intake:
         return samples
 
 
-def weighted_only(standards: Standards) -> Standards:
-    """The standards whose weight is not zero. If their weights are all equal, they have none."""
-    if standards.weights is None:
-        return standards
-    used = standards if standards.weights.all() else standards.take(np.flatnonzero(standards.used))
-    return used if np.ptp(np.asarray(used.weights)) else replace(used, weights=None)
+def _with_days(found: Standards, groups: Any, days: Any) -> Standards:
+    """Whole days are held out, since a sample to come is measured on a day of its own."""
+    groups = check.as_groups(groups, len(found.Y))
+    days = check.as_groups(days, len(found.Y), "days")
+    if days is None or not days.any():
+        return replace(found, groups=groups)
+    return replace(found, groups=days, days=days, solutions=groups)
+
+
+def _with_weights(found: Standards, weights: Any, weighting: Any) -> Standards:
+    if weighting not in (None, "auto"):
+        if not isinstance(weighting, str) or weighting not in POWERS:
+            raise ValueError(f"weighting must be None, 'auto', '1/x' or '1/x2'; got {weighting!r}.")
+        if weights is not None:
+            raise ValueError(
+                f"weighting={weighting!r} and sample_weight both give the weights of the "
+                "standards. Use only one of them."
+            )
+        weights = weighting
+    if not isinstance(weights, str):
+        return replace(found, weights=as_weights(weights, found.Y))
+    power = power_of(weights)
+    return replace(found, weights=common_weights(found.Y, power), weight_power=power)
+
+
+def used_only(standards: Standards) -> Standards:
+    """The standards that have a weight and a signal. Weights that are all equal count as none."""
+    used = standards if standards.used.all() else standards.take(np.flatnonzero(standards.used))
+    return used if used.weights is None or np.ptp(used.weights) else replace(used, weights=None)
 
 
 def _warn_of_filled_cells(X: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fomlearn._core.detector import Detector
 from fomlearn._core.frames import Columns
 from fomlearn._core.input_checks import take_metadata
 from fomlearn._core.signal_noise import NoiseEstimate
@@ -28,7 +29,8 @@ class Standards:
         The names of its columns.
     y_is_vector : bool
     groups : ndarray of shape (n_standards,), or None
-        Whole numbers from zero. Standards with the same number are held out together.
+        Whole numbers from zero. Standards with the same number are held out together. They are
+        the days, if ``fit`` was given those.
     noise : NoiseEstimate or None
         The noise that the user stated.
     weights : ndarray of shape (n_standards,), or None
@@ -50,6 +52,13 @@ class Standards:
         Further arguments of a meta-estimator's ``fit``, for the estimator inside it.
     stated_variance : sequence
         `BaseCalibrator` fills this in from ``sample_weight``. A model need not read it.
+    days, solutions : ndarray of shape (n_standards,), or None
+        The ``days`` that ``fit`` was given, and the ``groups`` that came beside them.
+    weight_power : int
+        1 or 2 for the weights "1/x" or "1/x2", and otherwise 0.
+    detector, no_peak
+        What the signals show of the detector's limits, and which standards gave no peak. A model
+        never gets those standards, and need not read either field.
     """
 
     X: Samples
@@ -67,6 +76,11 @@ class Standards:
     columns: Columns | None = None
     metadata: Mapping[str, Any] | None = None
     stated_variance: Sequence[Any] = ()
+    days: Array | None = None
+    solutions: Array | None = None
+    weight_power: int = 0
+    detector: Detector = Detector()
+    no_peak: Array | None = None
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -75,8 +89,14 @@ class Standards:
 
     @property
     def used(self) -> Array:
-        """Which standards have a weight above zero."""
-        return np.ones(len(self.Y), dtype=bool) if self.weights is None else self.weights > 0
+        """Which standards have a weight above zero, and gave a signal."""
+        used = np.ones(len(self.Y), dtype=bool) if self.weights is None else self.weights > 0
+        return used if self.no_peak is None else used & ~self.no_peak
+
+    @property
+    def given_groups(self) -> Array | None:
+        """The ``groups`` that ``fit`` was given."""
+        return self.groups if self.days is None else self.solutions
 
     def like_y(self, values: Any) -> Any:
         """Drop the first axis, which runs over the analytes, if ``y`` was a vector."""
@@ -92,7 +112,8 @@ class Standards:
         groups = self.groups
         if groups is not None:
             groups = np.unique(groups[rows], return_inverse=True)[1]
-        names = "weights", "labels", "reference_variance", "analyte_weights"
+        names: tuple[str, ...] = "weights", "labels", "reference_variance", "analyte_weights"
+        names += "days", "solutions", "no_peak"
         optional = {name: getattr(self, name) for name in names}
         taken = {name: values[rows] for name, values in optional.items() if values is not None}
         metadata = self.metadata and take_metadata(self.metadata, rows, len(self.Y))

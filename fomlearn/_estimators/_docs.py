@@ -45,13 +45,16 @@ variance : {"auto", "constant", "growing", "counts"}, default="auto"
     Whether the error grows with the concentration. ``"growing"`` fits a variance of
     ``a + b * c + d * c**2``, which ``std`` and the limits then follow. ``"auto"`` does so if the
     standards show such growth and no noise is stated. ``"counts"`` is for one signal that is a raw
-    count, whose variance follows its mean.""",
+    count, whose variance follows its mean. ``"constant"`` takes any weights for the reciprocals of
+    the variances.
+loq_precision : float, default=0.1
+    The relative standard error at the limit of quantitation. Use 0.2 for 20%.""",
     "weighting": """\
-weighting : {None, "auto"}, default=None
+weighting : {None, "auto", "1/x", "1/x2"}, default=None
     ``"auto"`` tries to lower the error and the limits by weighting. It weights the channels by
     their noise, and the standards if their error grows with the concentration. In runs it also fits
     the peak's shape. A weighting is kept only if the held-out errors show a gain. Results stay in
-    raw units.""",
+    raw units. ``"1/x"`` and ``"1/x2"`` weight the standards as that ``sample_weight`` does.""",
     "weighted attributes": """\
 weighting_ : list of str
     With ``weighting="auto"``, what was kept: ``"channels"``, ``"correlated noise"``,

@@ -78,9 +78,11 @@ class AugmentedPARAFACCalibrator(BaseCalibrator):
         variance: str = "auto",
         weighting: str | None = None,
         windows: Any = "auto",
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents

@@ -8,7 +8,9 @@ from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from fomlearn._compose.routing import routing_of
+from fomlearn._compose.steps import source_of, split
 from fomlearn._compose.wrapped import fit_frozen, fit_wrapped
+from fomlearn._core.detector import Source
 from fomlearn._estimators._docs import estimator
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
 
@@ -74,26 +76,38 @@ class CalibratorCV(BaseCalibrator):
         beta: float = 0.05,
         n_jobs: int | None = None,
         variance: str = "auto",
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.estimator = estimator
         self.cv = cv
         self.n_jobs = n_jobs
 
     def fit(
-        self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, **fit_params: Any
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        sample_weight: Any = None,
+        *,
+        days: Any = None,
+        **fit_params: Any,
     ) -> Self:
         """Fit and cross-validate the estimator. The first arguments are as in `PLSRegressor.fit`.
 
-        ``groups`` also reaches every part of the estimator that asks for it, such as a
+        ``groups`` and ``days`` also reach every part of the estimator that asks for them, such as a
         ``GroupKFold``. ``sample_weight`` reaches the regressors that make the prediction.
         ``fit_params`` go to the estimator's ``fit``, by scikit-learn's metadata routing if that is
         switched on.
         """
         if fit_params and get_config()["enable_metadata_routing"]:
             fit_params = process_routing(self, "fit", **fit_params).estimator.fit
-        return self._fit(X, y, groups, sample_weight, fit_params)
+        return self._fit(X, y, groups, sample_weight, days, fit_params)
+
+    def _source(self) -> Source:
+        return source_of(*split(self.estimator))
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Which arguments this estimator takes, and which it passes on to the one inside it."""

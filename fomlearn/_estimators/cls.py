@@ -67,9 +67,11 @@ class CLSRegressor(BaseCalibrator):
         beta: float = 0.05,
         variance: str = "auto",
         weighting: str | None = None,
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.weighting = weighting
         self.fit_intercept = fit_intercept
 

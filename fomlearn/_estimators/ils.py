@@ -45,9 +45,11 @@ class ILSRegressor(BaseCalibrator):
         beta: float = 0.05,
         variance: str = "auto",
         weighting: str | None = None,
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.weighting = weighting
 
     def fit_model(self, standards: Standards) -> Calibration:

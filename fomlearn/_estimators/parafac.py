@@ -76,9 +76,11 @@ class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
         verbose: int = 0,
         variance: str = "auto",
         weighting: str | None = None,
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents

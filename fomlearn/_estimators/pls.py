@@ -58,9 +58,11 @@ class PLSRegressor(ScoresMixin, BaseCalibrator):
         beta: float = 0.05,
         variance: str = "auto",
         weighting: str | None = None,
+        loq_precision: float = 0.1,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
+        self.loq_precision = loq_precision
         self.weighting = weighting
         self.n_components = n_components
         self.scale = scale

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fomlearn._core.detector import Source
 from fomlearn._estimators._docs import estimator
 from fomlearn._models.line import fit_line_model
 from fomlearn.base import BaseCalibrator, Calibration, Capabilities, Standards
@@ -12,7 +13,7 @@ class UnivariateCalibrator(BaseCalibrator):
     """A line or curve of signal against concentration, with figures of merit.
 
     ``X`` has one column, or a few proportional ones (such as GC-MS ions), which are reduced to
-    their first principal component.
+    their first principal component. NaN stands for a reading without a peak.
 
     Parameters
     ----------
@@ -21,6 +22,13 @@ class UnivariateCalibrator(BaseCalibrator):
     {shared parameters}
     degree : {1, 2}, default=1
         2 fits a quadratic curve, whose sensitivity changes with the concentration.
+    weighting : {None, "1/x", "1/x2"}, default=None
+        The weights of the standards, as in ``sample_weight``. With None, the line is weighted by
+        the variance that the standards show.
+    zeros : {"auto", "no peak", "reading"}, default="auto"
+        What a signal of exactly zero means. An integrator writes it where it finds no peak, and
+        such a reading is then treated as NaN is. ``"auto"`` takes it for an ordinary reading if
+        any standard reads below zero, or if rounding explains it.
 
     Attributes
     ----------
@@ -49,6 +57,7 @@ class UnivariateCalibrator(BaseCalibrator):
 
     capabilities = Capabilities(any_data=False)
     degree = 1
+    zeros = "auto"
 
     def __init__(
         self,
@@ -60,13 +69,27 @@ class UnivariateCalibrator(BaseCalibrator):
         alpha: float = 0.05,
         beta: float = 0.05,
         degree: int = 1,
+        loq_precision: float = 0.1,
+        weighting: str | None = None,
+        zeros: str = "auto",
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.fit_intercept = fit_intercept
         self.variance = variance
+        self.loq_precision = loq_precision
         self.degree = degree
+        self.weighting = weighting
+        self.zeros = zeros
+
+    def _source(self) -> Source:
+        return Source(reads_peaks=True, zeros=self.zeros)
 
     def fit_model(self, standards: Standards) -> Calibration:
         if isinstance(self.degree, bool) or self.degree not in (1, 2):
             raise ValueError(f"degree must be 1 for a line or 2 for a curve; got {self.degree!r}.")
+        if self.weighting == "auto":
+            raise ValueError(
+                "A calibration line weights itself by the variance that its standards show. Use "
+                "weighting=None for that, or else '1/x' or '1/x2'."
+            )
         return fit_line_model(standards, int(self.degree))

@@ -1,5 +1,7 @@
 """Which signals are like the standards', judged without the model that predicts them."""
 
+from typing import Any
+
 import numpy as np
 
 from fomlearn._core.folds import make_folds
@@ -32,11 +34,13 @@ class Domain:
     readout: Array
     y_mean: Array
     tolerance: Array
+    #: A step that the signals pass first, since the model is meant to ignore what it removes.
+    step: Any = None
 
     @classmethod
-    def of(cls, standards: Standards) -> "Domain | None":
+    def of(cls, standards: Standards, step: Any = None) -> "Domain | None":
         """None for runs of unequal length, or without a cell that all standards have."""
-        X, n = standards.X, len(standards.Y)
+        X, n = step.transform(standards.X) if step else standards.X, len(standards.Y)
         if isinstance(X, list) or np.isnan(X).any(axis=0).all():
             return None
         cells = ~np.isnan(X).any(axis=0)
@@ -64,12 +68,11 @@ class Domain:
         readout = np.linalg.lstsq(scores, Y)[0]
         misses = np.sqrt(np.sum((scores @ readout - Y) ** 2, axis=0) / max(n - count - 1, 1))
         linear = readout, standards.Y.mean(axis=0), 0.25 * np.ptp(Y, axis=0) + 5 * misses
-        return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear)
+        return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear, step)
 
     def check(self, X: Array) -> tuple[Array, Array, Array]:
         """Each sample's residual standard deviation, its flag, and the limit of that residual."""
-        centred = np.nan_to_num(X[:, self.cells] - self.mean)
-        energy, leverage = _distances(centred, self.axes, self.sizes, self.n_standards)
+        energy, leverage = _distances(self._centred(X), self.axes, self.sizes, self.n_standards)
         most, free = self.residual_limit * (1 + leverage), max(len(self.mean) - len(self.axes), 1)
         outlier = (energy > most) | (leverage > self.leverage_limit)
         return np.sqrt(energy / free), outlier, np.sqrt(most / free)
@@ -80,10 +83,14 @@ class Domain:
         A forest or a kernel model gives a result within the standards' range for a sample far
         outside it, so the result itself cannot show that it is extrapolated.
         """
-        scores = np.nan_to_num(X[:, self.cells] - self.mean) @ self.axes.T
+        scores = self._centred(X) @ self.axes.T
         estimate = scores @ self.readout
         further = np.abs(estimate) > np.abs(prediction - self.y_mean)
         return further & (np.abs(estimate + self.y_mean - prediction) > self.tolerance)
+
+    def _centred(self, X: Array) -> Array:
+        X = self.step.transform(X) if self.step else X
+        return np.nan_to_num(X[:, self.cells] - self.mean)
 
 
 def _distances(centred: Array, axes: Array, sizes: Array, n: int) -> tuple[Array, Array]:

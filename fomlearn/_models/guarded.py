@@ -105,8 +105,10 @@ def completed(
     cv: Any,
     n_jobs: int | None = None,
     has_own_flag: bool = False,
+    first_step: Any = None,
 ) -> Calibration:
-    domain, lines = None if has_own_flag else Domain.of(standards), level_lines(standards)
+    domain = None if has_own_flag else Domain.of(standards, first_step)
+    lines = level_lines(standards)
     errors, blank = cross_validate(
         partial(_levered, predict_fold, standards), standards, cv, n_jobs
     )

@@ -54,6 +54,10 @@ class Budget:
     blind: Array | bool = False
     #: Per analyte, how the days of the standards differ.
     days: Sequence[Days | None] = ()
+    loq_precision: float = 0.1
+    #: Per analyte: the highest standard, and the concentration below which a peak may be missing.
+    top: Array | float = np.inf
+    threshold: Array | float = 0.0
 
     def from_observed(self, variance: Array, dof: Array, noise_factor: Array, least: Array) -> Self:
         """Split the observed error into a reference part and a signal part, at least ``least``."""

@@ -47,6 +47,10 @@ class ErrorModel:
     days: Sequence[Days | None] = ()
     shared: Array | float = 0.0
     overlap: Array | float = 1.0
+    top: Array | float = np.inf
+    threshold: Array | float = 0.0
+    #: Per analyte, the concentration from which a sample is known to give a peak.
+    sure_peak: Array | float = 0.0
 
     @property
     def rounding(self) -> Array:
@@ -89,6 +93,9 @@ class ErrorModel:
             reference_functions=self.reference_functions,
             bias=self.bias,
             days=() if request.from_residuals else self.days,
+            loq_precision=request.loq_precision,
+            top=self.top,
+            threshold=self.threshold,
         )
         steep = steepnesses(self.lines, linear.prediction)
         if np.ndim(steep):  # the budget holds the noise as it would count in a blank
@@ -124,11 +131,15 @@ class ErrorModel:
         # An interferent's factor can take up drift that the standards kept.
         return replace(budget, standard=propagate(noise, self.blanks.gradient)[0])
 
+    def noise_factor(self, linear: Linearization) -> Array:
+        """How many times more variance the noise causes in these samples than in a standard."""
+        if linear.noise_factor is not None:
+            return linear.noise_factor
+        own, usual = squared_norm(linear.gradient), squared_norm(self.blanks.gradient)
+        return np.where(usual > 0, own / np.where(usual > 0, usual, 1), 1)  # or no gradient
+
     def _observed(self, budget: Budget, linear: Linearization) -> Budget:
-        factor = linear.noise_factor
-        if factor is None:
-            own, usual = squared_norm(linear.gradient), squared_norm(self.blanks.gradient)
-            factor = np.where(usual > 0, own / np.where(usual > 0, usual, 1), 1)  # or no gradient
+        factor = self.noise_factor(linear)
         variance = np.where(linear.resolved, self.resolved.variance, self.observed.variance)
         dof = np.where(linear.resolved, self.resolved.dof, self.observed.dof)
         # However large the reference error, the signal keeps its white noise. If that is unknown,

@@ -66,6 +66,7 @@ def estimate(found: Calibration, standards: Standards) -> Estimation:
         residual_dof=found.residual_dof,
         noise_inflation=found.noise_inflation,
         bounds=np.transpose(bounds),
+        top=standards.Y.max(axis=0),
         lines=lines,
         functions=[part.function for part in parts],
         reference_functions=references,
@@ -147,9 +148,10 @@ def _lines(found: Calibration, standards: Standards) -> list[Line | Curve]:
 
 
 def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, float]:
-    """The standards' range, widened by a fifth and by the mean gap between their levels.
+    """The standards' range, widened upwards by a tenth.
 
-    It reaches down to zero if the lowest standard is within a third of the highest, unless the
+    Downwards it is widened by a fifth and by the mean gap between the levels. It reaches down to
+    zero if the lowest standard is within a third of the highest, unless the
     variance is a stated one that says nothing about a blank.
     """
     levels = np.unique(c if intercept else np.append(c, 0))
@@ -158,7 +160,12 @@ def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, fl
     stated = choice.source.stated if choice and choice.function == "stated" else None
     if stated and c.min() > 0 and not has_floor(stated):
         lowest = max(lowest, c.min() / 2)
-    return lowest, levels[-1] + margin
+    return lowest, upper_bound(levels)
+
+
+def upper_bound(c: Array) -> float:
+    """The result above which a sample is extrapolated."""
+    return float(c.max() + 0.1 * np.ptp(c))
 
 
 def _bias(

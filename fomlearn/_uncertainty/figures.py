@@ -35,8 +35,8 @@ def figures(
     # The general reason: a multiway model could not resolve the sample, and any other not fit it.
     general = "could not be resolved" if linear.gradient.ndim > 3 else UNKNOWN_SIGNAL
     reason = np.where(outlier, np.where(np.equal(reason, ""), general, reason), "")
-    margin = np.nan_to_num(3 * std)
-    low, high = linear.prediction + margin, linear.prediction - margin
+    # A blank scatters below zero, and is no extrapolation for that.
+    is_low = linear.prediction + np.nan_to_num(3 * std) < errors.bounds[0]
     own, steep = sensitivity(linear.gradient), steepnesses(errors.lines, linear.prediction)
     with np.errstate(divide="ignore"):
         values = {
@@ -57,7 +57,9 @@ def figures(
             "outlier": outlier,
             "residual_limit": limit,
             "reason": reason,
-            "extrapolated": (low < errors.bounds[0]) | (high > errors.bounds[1]),
+            "extrapolated": is_low | (linear.prediction > errors.bounds[1]),
+            "no_peak": False,
+            "less_than": np.nan,
             "ambiguity": linear.ambiguity,
         }
     shape = linear.prediction.shape

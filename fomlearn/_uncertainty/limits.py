@@ -4,10 +4,11 @@ With s0 the standard error of a blank, and s(c) the same with the variance at co
 
     critical level = t * s0
     LOD = t * s0 + (Delta - t) * s(LOD)
-    LOQ = 10 * s(LOQ)
+    LOQ = s(LOQ) / loq_precision
 
 t is Student's quantile for alpha, and Delta the noncentrality for alpha and beta. A biased model
-adds a blank's bias to the first, and divides the other two by its slope near zero.
+adds a blank's bias to the first, and divides the other two by its slope near zero. There is no LOQ
+above the highest standard, and no limit below the threshold at which standards lost their peaks.
 """
 
 from collections.abc import Callable
@@ -42,7 +43,7 @@ def limits(budget: Budget, blank_leverage: Any) -> Limits:
     t = t_quantile(1 - budget.alpha, dof)
     delta = noncentrality(budget.alpha, budget.beta, dof)
     lod = delta * blank_std / slope
-    loq = 10 * blank_std / slope
+    loq = blank_std / budget.loq_precision / slope
     if any(budget.functions) or any(budget.days):
         rest = blank_std**2 - _changing_part(budget, 0.0)
 
@@ -51,13 +52,15 @@ def limits(budget: Budget, blank_leverage: Any) -> Limits:
 
         lod = _settled(lambda c: (t * blank_std + (delta - t) * std(c)) / slope, lod)
         if all(each is None or each.sets_loq for each in budget.functions):
-            loq = _settled(lambda c: 10 * std(c) / slope / steepnesses(budget.lines, c), loq)
+            gain = budget.loq_precision * slope
+            loq = _settled(lambda c: std(c) / gain / steepnesses(budget.lines, c), loq)
         reach = [each.reach if each else np.inf for each in budget.functions]
         lod, loq = (np.where(limit > reach, np.inf, limit) for limit in (lod, loq))
+    lod, loq = np.maximum(lod, budget.threshold), np.maximum(loq, budget.threshold)
     return Limits(
         critical_level=offset + t * blank_std,
         lod=np.where(blind, np.inf, lod),
-        loq=np.where(blind, np.inf, loq),
+        loq=np.where(blind | (loq > budget.top), np.inf, loq),
     )
 
 

@@ -14,7 +14,8 @@ def solutions(standards: Standards) -> Array | None:
     """A number for each composition within each group. These are readings of one solution."""
     if standards.groups is None:
         return None
-    keys = np.column_stack([standards.groups, standards.Y])
+    labels = standards.groups if standards.solutions is None else standards.solutions
+    keys = np.column_stack([labels, standards.Y])
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 

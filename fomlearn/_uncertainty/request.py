@@ -1,6 +1,7 @@
 """The settings of one call for figures."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 from fomlearn._core.input_checks import check_count
@@ -21,6 +22,7 @@ class Request:
     alpha: float
     beta: float
     n_replicates: int
+    loq_precision: float
     #: Whether ``stated`` describes the signal before a pipeline's steps.
     noise_is_raw: bool = False
     #: What the steps make of a raw noise, where that is the same for every sample.
@@ -35,9 +37,15 @@ class Request:
         alpha: float,
         beta: float,
         n_readings: int,
+        loq_precision: Any,
     ) -> Self:
         check_rates(alpha, beta)
         check_count(n_readings, "n_replicates", 1, auto=False)
+        if not (isinstance(loq_precision, Real) and 0 < float(loq_precision) <= 1 / 3):
+            raise ValueError(
+                "loq_precision is the relative standard error at the LOQ, such as 0.2 for 20%. It "
+                f"can be at most 1/3, which is that at the LOD; got {loq_precision!r}."
+            )
         with quietly():  # `fit` has warned of names that do not match
             variances = reference_variances(reference_std, analytes)
         return cls(
@@ -47,6 +55,7 @@ class Request:
             alpha=alpha,
             beta=beta,
             n_replicates=n_readings,
+            loq_precision=float(loq_precision),
         )
 
     @property

@@ -13,6 +13,7 @@ from fomlearn._core.typing import Array
 from fomlearn._uncertainty.distributions import check_confidence, t_quantile
 
 _SHOWN = ("prediction", "std", "sensitivity", "lod", "loq", "detected", "n_interferents", "outlier")
+_REMARKS = ("reason", "extrapolated", "no_peak")
 _MOST_ROWS = 20
 
 
@@ -48,9 +49,15 @@ class FiguresOfMerit:
     reason : ndarray of str
         Why ``outlier`` is true, in a few words. It is empty for the other samples.
     extrapolated : ndarray of bool
-        The result lies well outside the standards' range, where nothing has checked the model.
+        The result lies outside the standards' range, where nothing has checked the model: above
+        it by more than a tenth of that range, or well below it.
     residual_limit : ndarray
         The ``residual_std`` above which the sample would be an outlier. NaN if none applies.
+    no_peak : ndarray of bool
+        The signal is NaN, or a zero that stands for no peak. Such a sample is never detected, and
+        its ``prediction`` is no result. Its interval runs from zero to ``less_than``.
+    less_than : ndarray
+        For a sample without a peak, the concentration that it is shown to be below. NaN otherwise.
     analytes, samples : tuple
         Labels, taken from DataFrames where those were given.
     """
@@ -75,13 +82,16 @@ class FiguresOfMerit:
     reason: Array = field(default_factory=lambda: np.array(""))
     extrapolated: Array = field(default_factory=lambda: np.array(False))
     residual_limit: Array = field(default_factory=lambda: np.array(np.nan))
+    no_peak: Array = field(default_factory=lambda: np.array(False))
+    less_than: Array = field(default_factory=lambda: np.array(np.nan))
 
     def __post_init__(self, analytes: Sequence[str], samples: Sequence[Any]) -> None:
         self.__setstate__({**vars(self), "analytes": tuple(analytes), "samples": tuple(samples)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format 1 had none of these three.
-        state = {"reason": "", "extrapolated": False, "residual_limit": np.nan, **state}
+        # Format 1 had none of these, and format 2 only the first three.
+        added = {"reason": "", "extrapolated": False, "residual_limit": np.nan}
+        state = {**added, "no_peak": False, "less_than": np.nan, **state}
         vars(self).update(state)
         for each in fields(self):
             frozen = np.array(state[each.name])
@@ -94,7 +104,8 @@ class FiguresOfMerit:
         """Lower and upper ends of the two-sided interval for the true concentration."""
         check_confidence(confidence)
         half = t_quantile((1 + confidence) / 2, self.dof) * self.std
-        return self.prediction - half, self.prediction + half
+        lower, upper = self.prediction - half, self.prediction + half
+        return np.where(self.no_peak, 0.0, lower), np.where(self.no_peak, self.less_than, upper)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row per sample and analyte."""
@@ -114,7 +125,8 @@ class FiguresOfMerit:
 
     def _table(self) -> tuple[list[list[str]], str]:
         columns = self._columns()
-        remarks = [name for name in ("reason", "extrapolated") if columns[name].astype(bool).any()]
+        remarks = [name for name in _REMARKS if columns[name].astype(bool).any()]
+        remarks += ["less_than"] * ("no_peak" in remarks)
         header = ["sample", "analyte", *_SHOWN, *remarks]
         shown = zip(*(columns[name][:_MOST_ROWS] for name in header))
         rows = [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in row] for row in shown]

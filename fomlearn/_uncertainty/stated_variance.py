@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 from fomlearn._core.records import Standards
 from fomlearn._core.typing import Array
+from fomlearn._core.weights import by_power
 from fomlearn._solvers.line import Curve, Line, fit_line
 from fomlearn._uncertainty.curves import pull
 from fomlearn._uncertainty.variance_function import VarianceFunction
@@ -18,17 +19,26 @@ def with_stated_variance(standards: Standards) -> Standards:
     if standards.variance == "counts":
         functions = [_of_counts(standards)]
         weights = 1 / functions[0].own_at(standards.Y)
-    elif standards.weights is not None:
-        curves = [_variance_curve(c, standards.weights) for c in standards.Y.T]
+    elif (given := _given_weights(standards)) is not None:
+        curves = [_variance_curve(c, own) for c, own in zip(standards.Y.T, given.T)]
         blanks = [np.interp(0, *curve) for curve in curves]
         functions = [
             VarianceFunction.through(levels, variances / blank)
             for (levels, variances), blank in zip(curves, blanks)
         ]
-        weights = np.outer(standards.weights, blanks)
+        weights = given * blanks
     else:
         return standards
     return replace(standards, analyte_weights=weights, stated_variance=functions)
+
+
+def _given_weights(standards: Standards) -> Array | None:
+    """A column per analyte. Weights that were named follow each analyte's own concentrations."""
+    if standards.weights is None:
+        return None
+    if standards.weight_power:
+        return by_power(standards.Y, standards.weight_power)
+    return np.broadcast_to(standards.weights[:, None], standards.Y.shape)
 
 
 def level_variances(c: Array, weights: Array) -> tuple[Array, Array]:
@@ -38,15 +48,13 @@ def level_variances(c: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def has_floor(stated: VarianceFunction) -> bool:
-    """False if the variance still falls in step with the concentration at the lowest standards.
+    """False if the variance still falls about in step with the concentration at the low end.
 
-    Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank. Nor does
-    a blank that was given the weight of the lowest standard, since 1/0 is impossible.
+    Weights such as 1/c or 1/c**2 do that, and so say nothing about the noise of a blank, whichever
+    weight the blank itself was given.
     """
     levels, own = stated.levels[stated.levels > 0], stated.own[stated.levels > 0]
-    if len(levels) < 2 or own[0] > 1.001:
-        return True
-    return bool(own[1] / own[0] < 0.999 * levels[1] / levels[0])
+    return len(levels) < 2 or bool(own[1] / own[0] < 0.9 * levels[1] / levels[0])
 
 
 def counts_pvalue(standards: Standards) -> float:

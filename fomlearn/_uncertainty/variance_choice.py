@@ -18,7 +18,6 @@ from fomlearn._uncertainty import bias, days, outlying_standards
 from fomlearn._uncertainty.constant_variance import Estimate, pooled_variance
 from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.residuals import Residuals
-from fomlearn._uncertainty.stated_variance import has_floor
 from fomlearn._uncertainty.variance_function import VarianceFunction
 from fomlearn._uncertainty.variance_shapes import Borrowed, Posterior, Shapes, shape_variances
 
@@ -219,7 +218,7 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
         variance[residuals.rows] = found.variance
         pvalue = _pvalue(found, lambda each: each.pvalue_of(variance[each.source.rows]), level)
         found = replace(found, stated_pvalue=pvalue)
-        if _is_free(standards) and (forced or pvalue < level or not has_floor(source.stated)):
+        if _is_free(standards) and (forced or source.stated.varies or pvalue < level):
             found = replace(found, function="constant", variance=residuals.relative)
             found = _with_suspects(found, standards)
     if shapes and found.function == "constant":

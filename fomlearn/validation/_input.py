@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fomlearn._core.input_checks import MISSING_LABELS
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import listed
 
@@ -32,7 +33,7 @@ def as_labels(labels: Any, name: str, n: int) -> tuple[Array, Array]:
     if labels.ndim != 1:
         raise ValueError(f"{name} needs one label per result; got shape {labels.shape}.")
     _check_length(len(labels), name, n)
-    missing = [i for i, label in enumerate(labels) if str(label) in ("nan", "None", "NaT", "<NA>")]
+    missing = [i for i, label in enumerate(labels) if str(label) in MISSING_LABELS]
     if missing:
         raise ValueError(f"{name} has no label in row {listed(missing)}. Label every result.")
     return np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
