@@ -72,8 +72,9 @@ def currie_limit(blanks: Any, alpha: float = 0.05, beta: float = 0.05) -> Bunch:
     Returns
     -------
     Bunch
-        ``critical_level``, which includes the blanks' mean and so compares with a prediction, and
-        ``lod``.
+        ``critical_level`` and ``lod``. Both compare with a prediction, so both include the blanks'
+        ``mean``. Subtract it if you correct your results for the blank. A mean below zero does
+        not lower the LOD.
 
     Examples
     --------
@@ -85,12 +86,17 @@ def currie_limit(blanks: Any, alpha: float = 0.05, beta: float = 0.05) -> Bunch:
     if len(blanks) < 2 or not np.isfinite(blanks).all() or not np.all(np.ptp(blanks, axis=0)):
         raise ValueError(
             "Currie's limit needs at least 2 finite blanks that differ. Measure more, and do not "
-            "round or clip their values."
+            "round or clip their values. Blanks without a peak show no noise: use low spikes and "
+            "epa_mdl instead."
         )
     n = len(blanks)
     std = blanks.std(axis=0, ddof=1) * np.sqrt(1 + 1 / n)
-    critical = blanks.mean(axis=0) + t_quantile(1 - alpha, n - 1) * std
-    return Bunch(critical_level=critical, lod=noncentrality(alpha, beta, n - 1) * std)
+    mean = blanks.mean(axis=0)
+    return Bunch(
+        critical_level=mean + t_quantile(1 - alpha, n - 1) * std,
+        lod=np.maximum(mean, 0) + noncentrality(alpha, beta, n - 1) * std,
+        mean=mean,
+    )
 
 
 def clayton_limit(model: Any) -> Bunch:
@@ -218,7 +224,8 @@ def limits_table(
         Test signals. They add the sample-specific limits, as medians over the samples that are
         not outliers.
     blanks : array-like, default=None
-        Signals of replicate blanks. They add Currie's limit, and ICH's from blanks.
+        Signals of replicate blanks. If all gave a peak, they add Currie's limit, and ICH's from
+        blanks.
     spikes : array-like, default=None
         Signals of seven or more samples spiked at one low level. They add the EPA's MDL.
     limit : float or array-like of shape (n_analytes,), default=None
@@ -310,8 +317,9 @@ def _of_replicates(model: Any, blanks: Any, spikes: Any) -> _Limits:
     final, in_blanks = unwrap(model)[1], None
     if blanks is not None:
         in_blanks = predict_replicates(model, blanks, "blanks")
-        found["Currie"] = currie_limit(in_blanks, final.alpha, final.beta)
-        found["ICH, blanks"] = ich_limits(model, blanks, source="blanks")
+        if np.isfinite(in_blanks).all():  # these two need the scatter of all blanks
+            found["Currie"] = currie_limit(in_blanks, final.alpha, final.beta)
+            found["ICH, blanks"] = ich_limits(model, blanks, source="blanks")
     if spikes is not None:
         mdl = epa_mdl(predict_replicates(model, spikes, "spikes"), in_blanks).mdl
         found["EPA MDL"] = {"critical_level": mdl}

@@ -119,7 +119,9 @@ def draw(seed):
         as_nan=bool(threshold) and wrapper != "ridge" and sometimes(0.5, True, False),
         clipping=not threshold and sometimes(0.1, True, False),
         ceiling=sometimes(0.07, rng.uniform(0.4, 0.8), np.inf),
-        weights=one_of("", "", "1/x", "1/x2") if is_line else sometimes(0.2, one_of("1/x", "1/x2"), ""),
+        weights=one_of("", "", "1/x", "1/x2")
+        if is_line
+        else sometimes(0.2, one_of("1/x", "1/x2"), ""),
         recovery=sometimes(0.2 * is_first_order, rng.uniform(0.6, 1.1)),
         signal_unit=between(1e-3, 1e6),
         unit=between(1e-3, 1e3),

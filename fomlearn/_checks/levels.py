@@ -28,6 +28,7 @@ RULES = {
     "offset": Rule(0.01, ModelWarning),
     "shrinkage": Rule(np.nan, ModelWarning),
     "lone standard": Rule(np.nan, ModelWarning),
+    "pure standards": Rule(np.nan, ModelWarning),
     "growing noise": Rule(0.005, NoiseWarning),
     "falling noise": Rule(0.005, NoiseWarning),
     "ends of the range": Rule(0.005, NoiseWarning),

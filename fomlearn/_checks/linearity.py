@@ -9,6 +9,7 @@ from fomlearn._checks.standards_table import Check
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import fit_line
 from fomlearn._uncertainty.bias import blank_bias
+from fomlearn._uncertainty.curvature import curvature, sigmoid_or_growth
 from fomlearn._uncertainty.distributions import t_quantile
 
 # Above this leverage, a standard that is ten standard errors off seems less than two off.
@@ -23,12 +24,16 @@ def slope(case: Case) -> Check:
 
 
 def shape(case: Case, groups: Array | None) -> list[Check]:
-    """Mandel's F test of a square term, and without an intercept the t test of a constant.
+    """The F tests of a curve, and without an intercept the t test of a constant.
 
     Either fault sets off both tests, so only the one with the smaller p-value fails. Errors
     within one of the ``groups`` count as one.
     """
-    bend, change = case.residuals.curvature(case.variance, groups)
+    variance = case.choice.mean_variance[case.choice.kept]
+    bend, change = curvature(case.residuals, variance, groups)
+    if case.choice.function == "growing":
+        other = sigmoid_or_growth(case.residuals, case.variance, groups)
+        bend, change = other if other[0] < bend else (bend, change)
     # Weights fitted to the same errors make small p-values some four times as common.
     level = case.level("curvature") / (4 if case.choice.function == "growing" else 1)
     if case.standards.intercept:
@@ -36,7 +41,7 @@ def shape(case: Case, groups: Array | None) -> list[Check]:
     # An offset must stand out from the differences between days too.
     whole = case.choice.source.residuals.take(case.choice.kept) if case.choice.by_day else None
     constant = np.ones(len(case.variance))
-    offset, shift = (whole or case.residuals).added_term(constant, case.variance, groups)
+    offset, shift = (whole or case.residuals).added_terms(constant[None], variance, groups)
     curved = bend < level and not offset < bend
     checks = [_curvature(case, bend, change, curved)]
     if offset < case.level("offset") and not curved:
@@ -84,6 +89,14 @@ def shrinkage(case: Case) -> Check | None:
     # Standards far from zero have a check of their own.
     near_zero = case.model.bounds[0, case.index] <= 0
     return case.failed("shrinkage", warn=near_zero, rate=rate, alpha=alpha)
+
+
+def pure_standards(case: Case) -> Check | None:
+    """A wrapped model has no leverage for a mixture of what its standards hold one at a time."""
+    held = np.count_nonzero(case.standards.Y, axis=1)
+    if case.model.bias is None or case.standards.Y.shape[1] < 2 or held.max() > 1:
+        return None
+    return case.failed("pure standards", warn=case.request.is_default)
 
 
 def lone_standard(case: Case) -> Check | None:

@@ -35,8 +35,8 @@ MESSAGES = {
     ),
     ("curvature", "passed"): "show no curvature.",
     ("curvature", "failed"): (
-        "do not follow a straight line (p = {p:.1g}), which biases results by up to {bias:.1f} "
-        "standard errors."
+        "do not follow a straight line but a curve (p = {p:.1g}), which biases results by up to "
+        "{bias:.1f} standard errors."
     ),
     ("curvature", "untested"): (
         "have too few levels to show curvature, so results between the levels rest on your word "
@@ -59,6 +59,12 @@ MESSAGES = {
         "have one at {level:.3g} that lies so far from the rest that nothing checks it. An error "
         "in it, a bend or growing noise would go unseen, and bias results by more than std allows "
         "for. Add standards in the gap, or leave that one out."
+    ),
+    ("pure standards", "failed"): (
+        "Every standard holds only one analyte. The errors of this model come from held-out "
+        "standards alone, and those do not show how far it errs in a mixture. Intervals for "
+        "mixtures may be far too narrow. Add mixtures to the standards, or use CLSRegressor or "
+        "PLSRegressor by itself, since these know each sample's leverage."
     ),
     ("growing noise", "passed"): "show no growth of the error with the concentration.",
     ("growing noise", "followed"): (
@@ -179,7 +185,8 @@ MESSAGES = {
     ("limits exist", "no LOQ"): (
         "For analyte '{analyte}', the LOQ is infinite: up to the highest standard, the standard "
         "error is nowhere below {precision:.0%} of the concentration. If a lower precision will "
-        "do, ask for it, as with loq_precision=0.2. Otherwise lower the error, or add standards."
+        "do, ask for it, as with loq_precision=0.2. If the error is a misfit, as of a line to a "
+        "curved response, narrow the range."
     ),
     ("ceiling", "failed"): (
         "Standard {named} reached the detector's ceiling of {ceiling:.6g}, so the signal is cut "

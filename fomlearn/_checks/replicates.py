@@ -10,6 +10,7 @@ from fomlearn._checks.levels import MATERIAL_VARIANCE
 from fomlearn._checks.standards_table import Check
 from fomlearn._core.records import Standards
 from fomlearn._core.typing import Array
+from fomlearn._uncertainty.curvature import curvature
 from fomlearn._uncertainty.residuals import Residuals
 
 
@@ -27,7 +28,7 @@ def repeated_readings(case: Case, levels: Array) -> Check:
     name, residuals, errors = "repeated readings", case.residuals, case.choice.source.errors
     pvalue, ratio = _between_levels(residuals, case.variance, levels)
     if pvalue < case.level(name):  # a curve also moves the readings of one level together
-        bend, change = residuals.curvature(case.variance, levels)
+        bend, change = curvature(residuals, case.variance, levels)
         if bend < case.level("curvature"):
             straight = replace(residuals, values=residuals.values - change)
             pvalue, ratio = _between_levels(straight, case.variance, levels)

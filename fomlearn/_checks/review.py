@@ -97,7 +97,8 @@ def review(
     suspects = Suspects(standards, request, refit, choices, odd_signal)
     table, named, clean = suspects.confirmed(table, pvalues, lod)
     checks += named
-    explained = {each.analyte for each in checks if each.warned and each.name in ("slope", "noise")}
+    causes = ("slope", "noise", "curvature", "ceiling")
+    explained = {each.analyte for each in checks if each.warned and each.name in causes}
     for i, analyte in enumerate(map(str, standards.analytes)):
         if analyte not in explained and (
             check := limits_exist(errors, limits, request, analyte, i)
@@ -131,6 +132,7 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
     yield variance.ends_of_the_range(case)
     yield replicates.days(case)
     yield linearity.lone_standard(case)
+    yield linearity.pure_standards(case)
     yield linearity.shrinkage(case)
     yield variance.reference_std(case)
     yield variance.own_standards(case)

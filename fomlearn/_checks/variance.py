@@ -12,8 +12,13 @@ from fomlearn._core.typing import Array
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.stated_variance import counts_pvalue, has_floor
-from fomlearn._uncertainty.variance_choice import FEWEST_DOF, FEWEST_READINGS, is_wide
-from fomlearn._uncertainty.variance_shapes import deviance, looks_constant
+from fomlearn._uncertainty.variance_choice import is_wide
+from fomlearn._uncertainty.variance_shapes import (
+    FEWEST_DOF,
+    FEWEST_READINGS,
+    deviance,
+    looks_constant,
+)
 
 # The logarithms of the variance at the bottom over that at the top.
 _FALLS = np.append(0, np.geomspace(0.25, 8, 11))

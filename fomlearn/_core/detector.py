@@ -132,6 +132,24 @@ def _floor(X: Array, c: Array, zeros: str) -> tuple[float, bool]:
     return np.nan, False
 
 
+def zeros_are_censored(results: Array, is_expected: bool) -> bool:
+    """Whether the zeros among replicate results stand for no peak.
+
+    They are rounded results if any is negative, or if they are no commoner than rounding makes
+    them in a normal distribution. ``is_expected`` says
+    that other results are known to have had no peak.
+    """
+    is_zero = results == 0
+    if not is_zero.any() or results.min() < 0:
+        return False
+    if is_expected or is_zero.all():
+        return True
+    step, distance = _rounding_step(results), results.mean()
+    near, far = ((half - distance) / results.std(ddof=1) for half in (step / 2, -step / 2))
+    chance = special.ndtr(near) - special.ndtr(far)
+    return bool(special.bdtrc(is_zero.sum() - 1, len(results), chance) < _ZERO_LEVEL)
+
+
 def _ceiling(signal: Array, c: Array) -> float:
     top = float(signal.max())
     return top if top > 0 and _chance_of_tie(top, signal, c) < _CEILING_LEVEL else np.nan

@@ -13,13 +13,20 @@ from fomlearn.exceptions import ModelWarning
 
 
 def predict_with_flags(model: Any, X: Any) -> tuple[Array, Array, Array]:
-    """The predictions, ``outlier`` and ``extrapolated``. Another library's model flags nothing."""
+    """The predictions, ``outlier`` and ``extrapolated``. Another library's model flags nothing.
+
+    A sample without a peak has no result, and gets NaN.
+    """
     if not isinstance(split(model)[1], BaseCalibrator):
         found = np.asarray(model.predict(X))
         return found, np.zeros(found.shape, dtype=bool), np.zeros(found.shape, dtype=bool)
     with quietly():  # the caller names the flagged rows, and uses no other figure
         figures = figures_of_merit(model, X)
-    return figures.prediction.copy(), figures.outlier, figures.extrapolated
+    return (
+        np.where(figures.no_peak, np.nan, figures.prediction),
+        figures.outlier,
+        figures.extrapolated,
+    )
 
 
 def warn_of_flags(outlier: Array, extrapolated: Array, what: str) -> None:

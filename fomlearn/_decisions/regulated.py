@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import precision_profile, unwrap, vetted
+from fomlearn._core.detector import zeros_are_censored
 from fomlearn._core.labels import column_names, positions
 from fomlearn._core.typing import Array
 from fomlearn._decisions.band_limits import fixed_point
@@ -53,7 +55,7 @@ def din_loq(
     -------
     Bunch
         ``loq``, shaped like ``predict(X)``, or one per analyte without ``X``. It is infinite if
-        no concentration is measured that precisely.
+        no concentration up to the highest standard is measured that precisely.
 
     Examples
     --------
@@ -77,9 +79,14 @@ def din_loq(
 
     start = needed(np.zeros(1))
     loq = np.where(np.isnan(start), np.nan, fixed_point(needed, start))
-    check_range(np.where(np.isfinite(loq), loq, 0).max(axis=0), "LOQ", unwrap(model)[1])
-    cause = f"no concentration is measured to within {100 / k:.2g}%. Use a smaller k."
-    warn_infinite(loq, "LOQ", unwrap(model)[1], cause)
+    final = unwrap(model)[1]
+    errors = calibrated(final).errors
+    loq = np.where(loq > errors.top, np.inf, np.maximum(loq, errors.threshold))
+    cause = (
+        f"no concentration up to the highest standard is measured to within {100 / k:.2g}%. Use a "
+        "smaller k, or add higher standards."
+    )
+    warn_infinite(loq, "LOQ", final, cause)
     return Bunch(loq=shaped(loq))
 
 
@@ -126,6 +133,11 @@ def ich_limits(model: Any, X: Any = None, *, source: str = "residuals") -> Bunch
                 "source='residuals' or source='blanks'."
             )
         std = shaped(own if source == "residuals" else inherited)
+    check_range(
+        np.reshape(10 * std, (-1, len(unwrap(model)[1].analytes_))).max(axis=0),
+        "LOQ",
+        unwrap(model)[1],
+    )
     return Bunch(lod=3.3 * std, loq=10 * std, source=source)
 
 
@@ -136,17 +148,23 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
     Student's ``t`` at 99%. Despite its name it is a critical level: half of the samples that hold
     this much are missed.
 
+    A blank without a peak shows no noise. If only some blanks gave a number, the blanks' limit is
+    the highest of them, or the 99th percentile of 100 or more. If none did, the spikes decide.
+
     Parameters
     ----------
     spikes : array-like of shape (n_spikes,) or (n_spikes, n_analytes)
         Concentrations found in seven or more samples that were spiked at one low level.
     blanks : array-like of shape (n_blanks,) or (n_blanks, n_analytes), default=None
-        Concentrations found in seven or more method blanks, negative ones included.
+        Concentrations found in seven or more method blanks, negative ones included. NaN stands
+        for a blank without a peak. So does zero, unless some blank is below zero, or the others
+        show that it is a rounded result.
 
     Returns
     -------
     Bunch
-        ``mdl``, and its two candidates ``from_spikes`` and ``from_blanks`` (NaN without blanks).
+        ``mdl``, and its two candidates ``from_spikes`` and ``from_blanks`` (NaN if no blank gave
+        a number).
 
     Examples
     --------
@@ -154,14 +172,15 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
     0.68
     """
 
-    def spread(values: Array) -> Array:
-        return t_quantile(0.99, len(values) - 1) * values.std(axis=0, ddof=1)
-
     names = column_names(spikes), column_names(blanks)
     spikes = _replicates(spikes, "spikes", _FEWEST_REPLICATES)
-    from_spikes, from_blanks = spread(spikes), np.nan * spikes[0]
+    if np.any(spikes == 0):
+        raise ValueError(
+            "A spike was found as 0, so it gave no peak. Spike high enough for all to give one."
+        )
+    from_spikes, from_blanks = _spread(spikes), np.nan * spikes[0]
     if blanks is not None:
-        blanks = _replicates(blanks, "blanks", _FEWEST_REPLICATES)
+        blanks = _enough(blanks, "blanks", _FEWEST_REPLICATES)
         if blanks.ndim == 2 and names[0] is not None:
             blanks = blanks[:, positions(names[1], names[0], "The table of blanks")]
         if blanks.shape[1:] != spikes.shape[1:]:
@@ -169,19 +188,48 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
                 f"spikes and blanks need the same columns, one per analyte; got shapes "
                 f"{spikes.shape} and {blanks.shape}."
             )
-        from_blanks = np.maximum(blanks.mean(axis=0), 0) + spread(blanks)
+        from_blanks = np.apply_along_axis(_from_blanks, 0, blanks)[()]
     mdl = np.fmax(from_spikes, from_blanks)
     return Bunch(mdl=mdl, from_spikes=from_spikes, from_blanks=from_blanks)
 
 
-def _replicates(values: Any, name: str, fewest: int) -> Array:
+def _spread(values: Array) -> Array:
+    return t_quantile(0.99, len(values) - 1) * values.std(axis=0, ddof=1)
+
+
+def _from_blanks(blanks: Array) -> float:
+    """The limit that one analyte's blanks give."""
+    no_peak = np.isnan(blanks)
+    no_peak |= (blanks == 0) & zeros_are_censored(blanks[~no_peak], is_expected=no_peak.any())
+    if no_peak.all():
+        return np.nan
+    if not no_peak.any():
+        return float(max(blanks.mean(), 0) + _spread(_replicates(blanks, "blanks", 2)))
+    ranked = np.sort(np.where(no_peak, -np.inf, blanks))
+    limit = ranked[-1] if len(ranked) < 100 else ranked[int(0.99 * len(ranked) + 0.5) - 1]
+    return float(limit) if np.isfinite(limit) else np.nan
+
+
+def _enough(values: Any, name: str, fewest: int) -> Array:
     values = np.atleast_1d(np.asarray(values, dtype=float))
     if len(values) < fewest:
         raise ValueError(
             f"Too few {name}: this limit needs at least {fewest}, and got {len(values)}. Measure "
             "more of them."
         )
-    if values.ndim > 2 or not np.isfinite(values).all() or not np.all(np.ptp(values, axis=0)):
+    if values.ndim > 2 or np.isinf(values).any():
+        raise ValueError(f"The {name} must be finite concentrations, with a row per replicate.")
+    return values
+
+
+def _replicates(values: Any, name: str, fewest: int) -> Array:
+    values = _enough(values, name, fewest)
+    if np.isnan(values).any():
+        raise ValueError(
+            f"The {name} must be finite concentrations, but some gave no peak, and so show no "
+            "scatter. Use samples that are spiked high enough for all to give one."
+        )
+    if not np.all(np.ptp(values, axis=0)):
         raise ValueError(
             f"The {name} must be finite concentrations that differ, with a row per replicate. Do "
             "not round or clip them, and keep the negative ones."

@@ -1,6 +1,6 @@
 """What the decisions and the limits ask of a fitted model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,13 +15,10 @@ from fomlearn._uncertainty.distributions import check_rates
 from fomlearn._uncertainty.precision_profile import PrecisionProfile
 from fomlearn.exceptions import ModelWarning
 
-# So many readings that their mean keeps nothing of a sample's own noise.
-_ENDLESS = 10**15
-
 
 @dataclass(frozen=True)
 class SplitProfile:
-    """The whole error of some samples, and the part that repeated readings would not reduce."""
+    """The whole error of some samples, and the part that is not their own."""
 
     whole: PrecisionProfile
     inherited: PrecisionProfile
@@ -29,9 +26,9 @@ class SplitProfile:
     @classmethod
     def of(cls, model: Any, X: Any, signal_std: Any = None, n_replicates: int = 1) -> Self:
         with quietly():  # the caller has had these warnings already
-            return cls(
-                *(precision_profile(model, X, signal_std, n) for n in (n_replicates, _ENDLESS))
-            )
+            whole = precision_profile(model, X, signal_std, n_replicates)
+        blocks = [(replace(budget, inherited_only=True), blank) for budget, blank in whole.blocks]
+        return cls(whole=whole, inherited=replace(whole, blocks=blocks))
 
     def own_variance(self, concentration: Array | float) -> Array:
         whole, inherited = self.whole.at(concentration)[1], self.inherited.at(concentration)[1]

@@ -102,7 +102,7 @@ def decision_limits(
     return Bunch(
         cc_alpha=shaped(cc_alpha),
         cc_beta=shaped(cc_beta),
-        exceeds=figures.prediction > shaped(cc_alpha),
+        exceeds=(figures.prediction > shaped(cc_alpha)) & ~figures.no_peak,
         prediction=figures.prediction,
         outlier=figures.outlier,
         extrapolated=figures.extrapolated,
@@ -178,6 +178,6 @@ def detection_zones(model: Any, X: Any, *, signal_std: Any = None) -> Bunch:
             "The model has no LOD. Calibrate it on more standards, or pass signal_std."
         )
     found, present = figures.prediction, figures.above_lod
-    outside = [~present & (found < lowest), present & (found > highest)]
+    outside = [~present & ((found < lowest) | figures.no_peak), present & (found > highest)]
     zone = np.select(outside, ["below", "above"], "inside")
     return Bunch(zone=zone, present=present, outlier=figures.outlier)

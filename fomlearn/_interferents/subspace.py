@@ -34,7 +34,7 @@ def signal_basis(
     X: Array,
     centred: Array,
     measured: Array,
-    groups: Array | None,
+    solutions: Array | None,
     centre: bool,
     n_latent: int,
     search: Search,
@@ -43,8 +43,8 @@ def signal_basis(
     analyte, and those of N-PLS need not span the signals at all.
     """
     n, distinct = len(X), centred[:, measured]
-    if groups is not None:  # replicates can share their noise, which is no compound
-        members = groups == np.arange(groups.max() + 1)[:, None]
+    if solutions is not None:  # repeated readings can share their noise, which is no compound
+        members = solutions == np.arange(solutions.max() + 1)[:, None]
         distinct = members @ distinct / np.sqrt(members.sum(axis=1, keepdims=True))
     spare, kept = len(distinct) - centre, 1.0
     if n >= 3:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from fomlearn._core.folds import make_folds
 from fomlearn._core.memory import blocks
@@ -23,10 +24,13 @@ from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
 from fomlearn._uncertainty.constant_variance import pooled_variance
+from fomlearn._uncertainty.repeated_readings import solutions
 from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
 _TOLERABLE_BIAS = 0.1
+# The level of the F test of whether the blanks need all of the basis.
+_UNDERFIT_LEVEL = 0.01
 
 
 class Options(MultiwayOptions, Protocol):
@@ -137,12 +141,11 @@ def fit_multiway_pls(
         del path  # it holds the scores of every fold
 
     counts = [each.count for each in regressions]
-    found = subspace.signal_basis(X, centred, measured, groups, centre, max(counts), search)
+    same = solutions(standards)
+    found = subspace.signal_basis(X, centred, measured, same, centre, max(counts), search)
     offset, spare = mean, found.spare
     if centre and not subspace.needs_offset(centred, mean, len(found.basis)):
-        whole = subspace.signal_basis(
-            X, centred + mean, measured, groups, False, max(counts), search
-        )
+        whole = subspace.signal_basis(X, centred + mean, measured, same, False, max(counts), search)
         if len(whole.basis) == len(found.basis):
             found, offset = whole, mean @ whole.basis.T @ whole.basis
     amounts, on_basis = centred @ found.basis.T, np.zeros(len(counts), dtype=bool)
@@ -251,7 +254,12 @@ def _mend_underfits(
         errors = [each.read(centred @ each.rotations)[0] - y for each in (own, full)]
         rss = np.average(np.square(errors), axis=1, weights=weights)
         # Errors that grow with the concentration can hide the misfit everywhere but in the blanks.
-        in_blanks = np.square(errors) @ (y == 0) * (np.sum(y == 0) > 2 * len(basis))
-        if own.count < len(basis) and (rss[0] > 10 * rss[1] or in_blanks[0] > 10 * in_blanks[1]):
+        own_blanks, full_blanks = np.square(errors) @ (y == 0)
+        extra, free = len(basis) - own.count, np.sum(y == 0) - len(basis) - centre
+        in_blanks = False
+        if extra > 0 and free > 0:
+            ratio = special.fdtri(extra, free, 1 - _UNDERFIT_LEVEL)
+            in_blanks = own_blanks > full_blanks * (1 + ratio * extra / free)
+        if extra > 0 and (rss[0] > 10 * rss[1] or in_blanks):
             regressions[i], mended[i] = full, True
     return mended

@@ -54,6 +54,8 @@ class Budget:
     blind: Array | bool = False
     #: Per analyte, how the days of the standards differ.
     days: Sequence[Days | None] = ()
+    #: Whether to leave out the sample's own error, and keep what it inherits.
+    inherited_only: bool = False
     loq_precision: float = 0.1
     #: Per analyte: the highest standard, and the concentration below which a peak may be missing.
     top: Array | float = np.inf
@@ -79,7 +81,7 @@ class Budget:
         inherited = leverage * np.maximum(self.standard, self.signal)
         known = leverage * self.reference
         if any(self.functions):
-            dof = dof * _columns(self.functions, concentration)[1]
+            dof = dof * _columns(self.functions, concentration, self.n_replicates > 1)[1]
             weighted = self._weighted(self.functions, leverage, concentration)
             inherited = inherited + self._floor * (weighted - leverage)
         if self.reference_functions:
@@ -90,7 +92,7 @@ class Budget:
         estimated, known, dof = np.broadcast_arrays(np.maximum(estimated, 0) / squares, known, dof)
         variance = estimated + known
         if np.any(self.removed):
-            removed = (self._after_averaging + leverage) * self.removed / squares
+            removed = (self._after_averaging(concentration) + leverage) * self.removed / squares
             share = variance / (estimated + removed)
             dof = np.clip(dof * share**2, np.minimum(dof, _FEWEST_DOF), dof)
         elif known.any():
@@ -106,11 +108,11 @@ class Budget:
     def own(self, concentration: Any) -> Any:
         """The variance of the mean of the sample's own readings."""
         if not any(self.functions):
-            return self.signal * self._after_averaging
+            return self.signal * self._after_averaging(concentration)
         levels = _per_analyte(concentration, len(self.functions))
         pairs = zip(self.functions, levels.T)
         factor = np.transpose([each.own_at(c) if each else np.ones(len(c)) for each, c in pairs])
-        return (self.signal + self._floor * (factor - 1)) * self._after_averaging
+        return (self.signal + self._floor * (factor - 1)) * self._after_averaging(concentration)
 
     def between_days(self, concentration: Any) -> Array:
         """The three rows of `Days.at`, each with a column per analyte."""
@@ -118,9 +120,18 @@ class Budget:
         none = np.outer([0, 0, 1], np.ones(len(levels)))
         return np.stack([each.at(c) if each else none for each, c in zip(self.days, levels.T)], -1)
 
-    @property
-    def _after_averaging(self) -> Array | float:
-        return self.shared + (1 - self.shared) / self.n_replicates
+    def _after_averaging(self, concentration: Any) -> Array | float:
+        """The share of one reading's variance that is left in the sample's mean."""
+        if self.n_replicates == 1 or self.inherited_only:
+            return 1.0 - self.inherited_only
+        shared = self.shared
+        if any(self.functions):
+            levels = _per_analyte(concentration, len(self.functions))
+            shared = shared * np.ones(levels.shape)
+            for i, each in enumerate(self.functions):
+                if each and each.shared is not None:
+                    shared[:, i] = np.interp(levels[:, i], each.levels, each.shared)
+        return shared + (1 - shared) / self.n_replicates
 
     @property
     def _floor(self) -> Array | float:
@@ -139,8 +150,10 @@ def _per_analyte(concentration: Any, n_analytes: int) -> Array:
     return np.atleast_2d(concentration) * np.ones(n_analytes)
 
 
-def _columns(functions: Functions, concentration: Any) -> Array:
+def _columns(functions: Functions, concentration: Any, is_mean: bool = False) -> Array:
     """The four rows of `VarianceFunction.at`, each with a column per analyte."""
     levels = _per_analyte(concentration, len(functions))
     ones = np.ones((4, len(levels)))
-    return np.stack([each.at(c) if each else ones for each, c in zip(functions, levels.T)], -1)
+    return np.stack(
+        [each.at(c, is_mean) if each else ones for each, c in zip(functions, levels.T)], -1
+    )

@@ -12,10 +12,11 @@ from fomlearn._uncertainty.constant_variance import NO_ESTIMATE, Estimate, Scatt
 from fomlearn._uncertainty.curves import ReadOffLines
 from fomlearn._uncertainty.days import Days, across_days
 from fomlearn._uncertainty.error_model import ErrorModel
-from fomlearn._uncertainty.fitted_variance import fit_variance_function
+from fomlearn._uncertainty.fitted_variance import fit_variance_function, with_readings
 from fomlearn._uncertainty.repeated_readings import shared_part, solutions
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.slope_test import SLOPE_LEVEL, slope_pvalue
+from fomlearn._uncertainty.solution_means import of_means
 from fomlearn._uncertainty.stated_variance import has_floor, of_references
 from fomlearn._uncertainty.variance_choice import Choice, with_choices
 from fomlearn._uncertainty.variance_function import VarianceFunction
@@ -106,11 +107,15 @@ def _variance(
             trend, c = choice.shrinking_trend, standards.Y[:, source.analyte]
             errors = bias.less_trend(source.given, c, trend) if trend else source.given
             own = Residuals.of(errors, standards, source.analyte, source.pooled[1])
-        own = across_days(own) if choice.by_day else own.on_concentration
-        posterior = choice.posterior if choice.function == "growing" else None
-        floor, function = fit_variance_function(
-            posterior or choice.shapes.constant(), own, line, overlap
-        )
+        own = across_days(own) if choice.by_day else own
+        if choice.shapes.of_means:
+            floor, function = _of_solutions(choice, own, line)
+            part = replace(part, overlap=1.0)
+        else:
+            posterior = choice.posterior if choice.function == "growing" else None
+            floor, function = fit_variance_function(
+                posterior or choice.shapes.constant(), own.on_concentration, line, overlap
+            )
         return replace(part, observed=floor, resolved=floor, function=function, trend=trend)
 
     stated = source.stated if source.stated and source.stated.varies else None
@@ -123,6 +128,20 @@ def _variance(
         relative = 1.0 if weights is None else 1 / weights[other.rows]
         resolved = pooled_variance(other, standards.groups, relative)
     return replace(part, observed=observed, resolved=resolved, function=stated, trend=source.trend)
+
+
+def _of_solutions(
+    choice: Choice, own: Residuals, line: Line | Curve
+) -> tuple[Estimate, VarianceFunction]:
+    """The fitted variance where readings are repeated."""
+    assert choice.shapes is not None and choice.shapes.of_means is not None
+    means, readings = choice.shapes.of_means, choice.shapes.of_readings
+    grown = choice.posterior if choice.function == "growing" else None
+    posterior = means.growing(grown.borrowed) if grown else means.constant()
+    floor, function = fit_variance_function(posterior, of_means(own).on_concentration, line, 1.0)
+    if readings is None:
+        return floor, replace(function, shared=np.ones(len(function.levels)))
+    return with_readings(floor, function, readings, own, line)
 
 
 def _shared(choice: Choice, standards: Standards) -> float:

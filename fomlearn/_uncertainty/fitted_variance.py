@@ -18,10 +18,15 @@ from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve, Line
 from fomlearn._uncertainty.constant_variance import Estimate
 from fomlearn._uncertainty.curves import pull, steepness
+from fomlearn._uncertainty.distributions import satterthwaite
 from fomlearn._uncertainty.residuals import Residuals
+from fomlearn._uncertainty.solution_means import numbered
+from fomlearn._uncertainty.stated_variance import level_variances
 from fomlearn._uncertainty.variance_function import VarianceFunction
 from fomlearn._uncertainty.variance_shapes import (
+    Borrowed,
     Posterior,
+    Shapes,
     deviance,
     growth,
     shape_variances,
@@ -30,6 +35,9 @@ from fomlearn._uncertainty.variance_shapes import (
 
 # The concentrations, as shares of the highest, at which the function is tabulated.
 _LEVELS = np.append(0, np.geomspace(1e-6, 1e3, 181))
+# The scatter of repeated readings is taken to grow at this level. It is loose, since by then the
+# variance as a whole is known or expected to grow.
+_READINGS_LEVEL = 0.2
 
 
 def fit_variance_function(
@@ -75,6 +83,43 @@ def fit_variance_function(
         background=across / floor,
     )
     return (floor, float(dof[0])), function
+
+
+def with_readings(
+    blank: Estimate,
+    of_means: VarianceFunction,
+    readings: Shapes,
+    counted: Residuals,
+    line: Line | Curve,
+) -> tuple[Estimate, VarianceFunction]:
+    """The variance of one reading, from that of a solution's mean and the scatter about it.
+
+    With N readings per solution and the variance r of their scatter, a mean holds r / N of it. The
+    rest of the mean's variance is shared. ``counted`` has a residual for every reading.
+    """
+    levels, (floor, floor_dof) = of_means.levels, blank
+    grows = readings.growth_pvalue < _READINGS_LEVEL
+    posterior = readings.growing(Borrowed()) if grows else readings.constant()
+    factors = 1 + growth(readings.source, levels) * steepness(line, levels) ** 2
+    scatter, scatter_dof = posterior.average(factors)
+    first, _, count = numbered(counted)
+    held = scatter * np.interp(levels, *level_variances(counted.concentration[first], count))
+    # A mean that seems more precise than its readings allow is so by chance.
+    scale = floor * np.maximum(held / (floor * of_means.own), 1)
+    mean, mean_dof = scale * of_means.own, floor_dof * of_means.dof
+    own = mean + scatter - held
+    whole_mean = mean + scale * of_means.line * line.leverage(levels)
+    dof = satterthwaite([whole_mean, scatter - held], [mean_dof, scatter_dof])
+    function = VarianceFunction(
+        levels=levels,
+        own=own / own[0],
+        dof=dof / dof[0],
+        line=scale * of_means.line / own[0],
+        background=scale * of_means.background / own[0],
+        shared=1 - scatter / own,
+        mean_dof=mean_dof / dof[0],
+    )
+    return (float(own[0]), float(dof[0])), function
 
 
 def _per_background(

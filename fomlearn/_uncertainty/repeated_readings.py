@@ -19,6 +19,15 @@ def solutions(standards: Standards) -> Array | None:
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
+def repeated(standards: Standards, rows: Array) -> Array | None:
+    """For these rows, a number for each solution on each day. None if no two rows have the same."""
+    same = solutions(standards)
+    if same is None:
+        return None
+    numbers = (same * len(same) + np.asarray(standards.groups))[rows]
+    return numbers if len(np.unique(numbers)) < len(numbers) else None
+
+
 def shared_part(errors: Array, groups: Array | None) -> tuple[float, float]:
     """The share rho, and how many other readings an average reading shares it with."""
     if groups is None or not errors.any():

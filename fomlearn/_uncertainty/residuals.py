@@ -12,6 +12,7 @@ from fomlearn._core.records import PredictionErrors, Standards
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve
 from fomlearn._uncertainty.curves import CurveErrors
+from fomlearn._uncertainty.repeated_readings import repeated
 
 _PER_STANDARD = "rows", "concentration", "values", "leverage", "relative", "weights"
 
@@ -45,6 +46,8 @@ class Residuals:
     is_exact: bool = False
     #: How many columns of the design are slopes, which cannot move the residual of a blank.
     n_slopes: int = 1
+    #: The solution that each is a reading of, on one day. None if no reading is repeated.
+    solution: Array | None = None
 
     @classmethod
     def of(cls, found: PredictionErrors, standards: Standards, analyte: int, dof: float) -> Self:
@@ -71,6 +74,7 @@ class Residuals:
             curve=curve,
             is_exact=curve is not None,
             n_slopes=2 if curve else 1,
+            solution=repeated(standards, rows),
         )
 
     @property
@@ -94,7 +98,8 @@ class Residuals:
         if np.array_equal(kept, np.arange(len(self.rows))):
             return self
         parts = {name: getattr(self, name)[kept] for name in _PER_STANDARD}
-        return replace(self, design=basis_of(self.design[kept]), **parts)
+        solution = None if self.solution is None else self.solution[kept]
+        return replace(self, design=basis_of(self.design[kept]), solution=solution, **parts)
 
     def terms(self, c: Array) -> Array:
         """The columns of the calibration line or curve at these concentrations."""
@@ -138,41 +143,49 @@ class Residuals:
         values = self.whitened(variance)[0]
         return float(values @ values / self.divisor)
 
-    def added_term(
-        self, column: Array, variance: Array, groups: Array | None
-    ) -> tuple[float, Array]:
-        """The p-value of one more term in the model, and the change that it makes to each error.
+    def _with_columns(
+        self, columns: Array, variance: Array, groups: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The residuals and these rows as weighted columns, the design likewise, and its basis.
 
         Errors within a group count as one.
         """
         weights = 1 / variance
         total: Array = weights
-        means = np.vstack([self.values, column, self.design.T]) * weights
+        means = np.vstack([self.values, columns, self.design.T]) * weights
         if groups is not None:
             members = np.unique(groups[self.rows], return_inverse=True)[1]
             total = np.bincount(members, weights)
             means = np.array([np.bincount(members, each) for each in means])
-        means = (means / np.sqrt(total)).T
+        tested, design = np.split((means / np.sqrt(total)).T, [1 + len(columns)], axis=1)
         is_plain = groups is None and not np.ptp(weights)
-        basis = self.design if is_plain else basis_of(means[:, 2:])
-        residual, term = (means[:, :2] - basis @ (basis.T @ means[:, :2])).T
-        dof = len(total) - basis.shape[1] - 1
-        if dof < 1 or term @ term <= 1e-18 * (means[:, 1] @ means[:, 1]):
-            return np.nan, np.zeros(len(weights))
-        size = term @ residual / (term @ term)
-        rss = np.sum((residual - size * term) ** 2)
-        pvalue = special.fdtrc(1, dof, size**2 * (term @ term) * dof / max(rss, 1e-300))
-        absorbed = (
-            basis.T @ column
-            if is_plain
-            else np.linalg.lstsq(basis.T @ means[:, 2:], basis.T @ means[:, 1])[0]
-        )
-        return float(pvalue), size * (column - self.design @ absorbed)
+        return tested, design, self.design if is_plain else basis_of(design)
 
-    def curvature(self, variance: Array, groups: Array | None) -> tuple[float, Array]:
-        """Mandel's test. It squares the part of the concentration that the model reproduces."""
-        level = self.design @ (self.design.T @ self.concentration)
-        return self.added_term((level / np.abs(level).max()) ** 2, variance, groups)
+    def explained_by(self, columns: Array, variance: Array, groups: Array | None) -> Array:
+        """How far each of these rows, as one more term, lowers the weighted sum of squares."""
+        tested, _, basis = self._with_columns(columns, variance, groups)
+        left = (tested - basis @ (basis.T @ tested)).T
+        return np.asarray((left[1:] @ left[0]) ** 2 / (np.vecdot(left[1:], left[1:]) + 1e-300))
+
+    def added_terms(
+        self, columns: Array, variance: Array, groups: Array | None, n_searched: int = 0
+    ) -> tuple[float, Array]:
+        """The p-value of more terms in the model, a row each, and their change to each error.
+
+        ``n_searched`` is the number of parameters that were fitted to find the terms.
+        """
+        tested, design, basis = self._with_columns(columns, variance, groups)
+        absorbed = basis.T @ tested
+        left = tested - basis @ absorbed
+        residual, terms, count = left[:, 0], left[:, 1:], len(columns) + n_searched
+        gram, dof = terms.T @ terms, len(basis) - basis.shape[1] - count
+        if dof < 1 or np.linalg.eigvalsh(gram)[0] <= 1e-14 * np.sum(tested[:, 1:] ** 2):
+            return np.nan, np.zeros(len(variance))
+        sizes = np.linalg.solve(gram, terms.T @ residual)
+        rss = np.sum((residual - terms @ sizes) ** 2)
+        pvalue = special.fdtrc(count, dof, sizes @ gram @ sizes / count * dof / max(rss, 1e-300))
+        coefficients = np.linalg.lstsq(basis.T @ design, absorbed[:, 1:] @ sizes)[0]
+        return float(pvalue), sizes @ columns - self.design @ coefficients
 
 
 def by_standard(rows: Array) -> tuple[Array, Callable[[Array | float], Array]]:

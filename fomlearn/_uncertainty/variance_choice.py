@@ -6,6 +6,7 @@ are weighed against each other here, once per fit. Nothing that follows changes 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -16,15 +17,21 @@ from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Line
 from fomlearn._uncertainty import bias, days, outlying_standards
 from fomlearn._uncertainty.constant_variance import Estimate, pooled_variance
+from fomlearn._uncertainty.curvature import curvature
 from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.residuals import Residuals
 from fomlearn._uncertainty.variance_function import VarianceFunction
-from fomlearn._uncertainty.variance_shapes import Borrowed, Posterior, Shapes, shape_variances
+from fomlearn._uncertainty.variance_shapes import (
+    FEWEST_DOF,
+    FEWEST_READINGS,
+    Borrowed,
+    Posterior,
+    Shapes,
+    shape_variances,
+)
 
 #: The share of clean calibrations in which some standard is called a suspect.
 SUSPECT_LEVEL = 0.01
-#: The fewest distinct readings, and the fewest degrees of freedom, with which growth can be seen.
-FEWEST_READINGS, FEWEST_DOF = 6, 2.0
 # An analyte with zeros and no more standards than this borrows the others' proportional error.
 _FEW_HOLDERS = 5
 # Days are told apart at this level. It is loose, since a missed difference makes intervals too
@@ -110,6 +117,14 @@ class Choice:
         c, weights = np.zeros((2, rows.max() + 1))
         c[rows], weights[rows] = self.residuals.concentration, 1 / self.variance
         return bias.shrinking_trend(self.source.given, c, weights)
+
+    @cached_property
+    def mean_variance(self) -> Array:
+        """For each residual, the relative variance of the mean of its solution's readings."""
+        if self.posterior is None or self.shapes is None or self.shapes.of_means is None:
+            return self.variance
+        posterior = self.shapes.of_means.growing(self.posterior.borrowed)
+        return posterior.typical(shape_variances(self.residuals))
 
     @property
     def kept(self) -> Array:
@@ -227,7 +242,7 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
         if forced or found.growth_pvalue < level:
             found = _growing(found, standards, Borrowed())
     if found.suspects.size:  # a curve also sets the standards at its ends apart
-        bend = found.residuals.curvature(found.variance, None)[0]
+        bend = curvature(found.residuals, found.variance, None)[0]
         if bend < found.suspect_pvalue:
             return replace(found, suspects=_NONE, suspect_pvalue=np.nan)
     return found
@@ -292,7 +307,7 @@ def _with_borrowing(choices: list[Choice | None], standards: Standards) -> list[
     An analyte with few standards of its own therefore shares the others' relative error.
     """
     tested = [each for each in choices if each and each.growth_pvalue >= 0]
-    needy = [each for each in tested if _has_few_holders(each.residuals.concentration)]
+    needy = [each for each in tested if _has_few_holders(_independent(each).source.concentration)]
     if not needy or len(tested) < 2:
         return choices
     lent = {each.source.analyte: _relative_errors(each) for each in tested}
@@ -315,18 +330,24 @@ def _with_borrowing(choices: list[Choice | None], standards: Standards) -> list[
     return choices
 
 
+def _independent(found: Choice) -> Shapes:
+    """The shapes for residuals of which each belongs to a solution of its own."""
+    assert found.shapes is not None
+    return found.shapes.of_means or found.shapes
+
+
 def _has_few_holders(c: Array) -> bool:
     return bool(c.min() == 0 and np.count_nonzero(c) <= _FEW_HOLDERS)
 
 
 def _relative_errors(found: Choice) -> Borrowed:
     """The scatter of the relative errors about the best line, where there is enough analyte."""
-    assert found.shapes is not None
-    residuals = found.shapes.residuals
+    shapes = _independent(found)
+    residuals = shapes.residuals
     holds = residuals.concentration > 0.05 * residuals.top
     if holds.sum() < 2:
         return Borrowed()
-    posterior = found.posterior or found.shapes.growing(Borrowed())
+    posterior = (shapes is found.shapes and found.posterior) or shapes.growing(Borrowed())
     variance = posterior.typical(shape_variances(residuals))
     errors = residuals.whitened(variance)[0] * np.sqrt(variance)
     relative = errors[holds] / residuals.concentration[holds]

@@ -25,6 +25,10 @@ class VarianceFunction:
     background: Array
     #: Whether the LOQ is where the relative error is 10%, and not ten errors of the blank.
     sets_loq: bool = True
+    #: With repeated readings: the share of ``own`` that averaging leaves as it is, and the ``dof``
+    #: of an average.
+    shared: Array | None = None
+    mean_dof: Array | None = None
 
     @classmethod
     def of_own(
@@ -52,7 +56,8 @@ class VarianceFunction:
     def own_at(self, c: Array | float) -> Array:
         return np.asarray(np.interp(c, self.levels, self.own))
 
-    def at(self, c: Array) -> Array:
+    def at(self, c: Array, is_mean: bool = False) -> Array:
         """The rows ``own``, ``dof``, ``line`` and ``background`` at these concentrations."""
-        columns = self.own, self.dof, self.line, self.background
+        dof = self.mean_dof if is_mean and self.mean_dof is not None else self.dof
+        columns = self.own, dof, self.line, self.background
         return np.array([np.interp(c, self.levels, each) for each in columns])

@@ -17,9 +17,12 @@ from scipy import special
 
 from fomlearn._core.memory import blocks
 from fomlearn._core.typing import Array
+from fomlearn._uncertainty import solution_means
 from fomlearn._uncertainty.curves import steepness
 from fomlearn._uncertainty.residuals import Residuals
 
+#: The fewest distinct readings, and the fewest degrees of freedom, with which growth can be seen.
+FEWEST_READINGS, FEWEST_DOF = 6, 2.0
 _RISES = np.geomspace(1.05, 3e4, 30)
 # The counting shares, with their prior weights. Before any data, a purely proportional error is as
 # likely as all other mixtures together.
@@ -58,8 +61,8 @@ def _growth(x: Array) -> Array:
 def weighted_fits(design: Array, values: Array, variances: Array) -> tuple[Array, Array]:
     """For each row of variances, the Gram matrix and the coefficients of least squares."""
     size, weights = design.shape[1], 1 / variances
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    gram = (weights @ products).reshape(-1, size, size)
+    products = (design[:, :, None] * design[:, None]).reshape(len(design), size**2)
+    gram = (weights @ products).reshape(len(weights), size, size)
     moments = weights @ (design * values[:, None])
     return gram, np.linalg.solve(gram, moments[..., None])[..., 0]
 
@@ -132,9 +135,28 @@ class Shapes:
     def volume(self) -> Array:
         return self._deviance[1]
 
+    @cached_property
+    def of_means(self) -> "Shapes | None":
+        """For the solutions' means, if readings are repeated and enough solutions are left."""
+        if self.source.solution is None:
+            return None
+        means = solution_means.of_means(self.source)
+        return Shapes(means) if means.spare >= FEWEST_DOF else None
+
+    @cached_property
+    def of_readings(self) -> "Shapes | None":
+        """For the scatter of the readings about those means."""
+        scatter = solution_means.within(self.source) if self.of_means else None
+        return scatter and Shapes(scatter)
+
     @property
     def growth_pvalue(self) -> float:
         """The p-value of a constant variance, by the likelihood ratio of the best shape."""
+        if self.of_means:  # the two parts are independent, and either may grow
+            pvalues = [each.growth_pvalue for each in (self.of_means, self.of_readings) if each]
+            return 1 - (1 - min(pvalues)) ** len(pvalues)
+        if not np.ptp(self.source.concentration):
+            return 0.5
         x = self.source.concentration / self.source.top
         if looks_constant(self.source, self.source.relative, 1 + np.outer(_GAIN[1:12], x**2)):
             return 0.5
@@ -176,7 +198,7 @@ class Shapes:
         dof = found.dof + borrowed.dof
         # The design can match the lowest few readings exactly: for a line, one. No data show a
         # floor far below the error of the next standard, so such floors count less.
-        matched = max(found.design.shape[1] - found.n_slopes, 1)
+        matched = max(found.design.shape[1] - found.n_slopes, min(found.design.shape[1], 1))
         following = np.sort(np.abs(found.concentration))[[matched]]
         prior = prior / np.sqrt(1 + growth(found, following)[:, 0])
         score = dof * np.log(rss) + found.worth * self.volume + borrowed.dof * np.log(relative)

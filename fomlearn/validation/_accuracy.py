@@ -14,6 +14,9 @@ from fomlearn._uncertainty.distributions import t_quantile
 from fomlearn.validation._input import as_labels, as_results
 from fomlearn.validation._precision import analyse
 
+# References that were weighed for one level lie within this ratio of the next.
+_SAME_LEVEL = 1.05
+
 
 def accuracy_profile(
     y_true: Any,
@@ -42,7 +45,8 @@ def accuracy_profile(
     content : float, default=0.8
         The share of future results that the tolerance interval is expected to hold.
     levels : array-like of shape (n_results,), default=None
-        The label of each result's level, if the references within a level differ slightly.
+        The label of each result's level. By default equal references form a level. If they were
+        weighed anew for each series, references within 5% of each other form one.
 
     Returns
     -------
@@ -74,7 +78,7 @@ def accuracy_profile(
             "The profile is relative to y_true, which must be above zero. Leave out the blanks."
         )
     series = as_labels(series, "series", len(found))[1]
-    level = as_labels(true if levels is None else levels, "levels", len(found))[1]
+    level = _levels(true, series) if levels is None else as_labels(levels, "levels", len(found))[1]
     rows = [
         _at_level(true[level == i], found[level == i], series[level == i], content)
         for i in range(level.max() + 1)
@@ -85,6 +89,21 @@ def accuracy_profile(
     table.accepted = np.all(room >= 0, axis=0)
     valid = _valid_range(table.reference, room * table.reference)
     return Bunch(valid_range=valid, levels=table, acceptance=acceptance, content=content)
+
+
+def _levels(true: Array, series: Array) -> Array:
+    """A number for each result's level."""
+    references, exact = np.unique(true, return_inverse=True)
+    if all(np.ptp(series[exact == i]) for i in range(len(references))):
+        return exact
+    starts = np.append(True, references[1:] > _SAME_LEVEL * references[:-1])
+    level = np.cumsum(starts) - 1
+    if np.any(references > _SAME_LEVEL**2 * references[starts][level]):
+        raise ValueError(
+            "The references differ between the series, and form no clear levels. Label each "
+            "result's level with levels=."
+        )
+    return level[exact]
 
 
 def _at_level(true: Array, found: Array, series: Array, content: float) -> dict[str, Any]:

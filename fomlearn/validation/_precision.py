@@ -13,7 +13,12 @@ from fomlearn.validation._input import as_labels, as_results
 
 
 def precision(
-    results: Any, series: Any, runs: Any = None, *, confidence: float = 0.95, method: str = "mls"
+    results: Any,
+    series: Any = None,
+    runs: Any = None,
+    *,
+    confidence: float = 0.95,
+    method: str = "mls",
 ) -> Bunch:
     """How well do results for one material agree, within a series and between series?
 
@@ -25,8 +30,9 @@ def precision(
     ----------
     results : array-like of shape (n_results,) or (n_results, n_analytes)
         Concentrations found for one material.
-    series : array-like of shape (n_results,)
-        The label of each result's series.
+    series : array-like of shape (n_results,), default=None
+        The label of each result's series. A single series gives the repeatability alone, and NaN
+        for all that lies between series.
     runs : array-like of shape (n_results,), default=None
         The label of its run within that series. Run 1 of one series is not run 1 of another.
     confidence : float, default=0.95
@@ -54,25 +60,36 @@ def precision(
     if method not in ("mls", "satterthwaite"):
         raise ValueError(f"method must be 'mls' or 'satterthwaite'; got {method!r}.")
     values = as_results(results, "results")
-    table = analyse(values.reshape(len(values), -1), series, runs)
-    parts, mean = table.components, np.atleast_1d(values.mean(axis=0))
-    within, total = parts[-1], parts.sum(axis=0)
+    columns = values.reshape(len(values), -1)
+    is_one = series is None or not as_labels(series, "series", len(values))[1].any()
+    if is_one and runs is not None:
+        raise ValueError("These runs all belong to one series. Pass their labels as series.")
+    table = _of_one_series(columns) if is_one else analyse(columns, series, runs)
+    parts, mean = table.components, columns.mean(axis=0)
+    unknown = np.nan if is_one else 1.0
+    within, total = parts[-1], parts.sum(axis=0) * unknown
     within_dof = np.full(len(mean), table.dof[-1])
-    ends = table.total_interval(confidence)
+    ends = table.total_interval(confidence) * unknown
     if method == "satterthwaite":
         ends = total * variance_factors(table.total_dof, confidence)
     found = {"mean": mean}
     for name, variance, dof, interval in (
         ("repeatability", within, within_dof, within * variance_factors(within_dof, confidence)),
-        ("intermediate", total, table.total_dof, ends),
+        ("intermediate", total, table.total_dof * unknown, ends),
     ):
         found[f"{name}_std"] = np.sqrt(variance)
         found[f"{name}_rsd"] = 100 * np.sqrt(variance) / np.where(mean > 0, mean, np.nan)
         found[f"{name}_dof"], found[f"{name}_interval"] = dof, np.sqrt(interval).T
-    found["between_series_std"] = np.sqrt(parts[0])
-    found["between_runs_std"] = np.sqrt(parts[1]) * (np.nan if runs is None else 1)
+    found["between_series_std"] = np.sqrt(parts[0]) * unknown
+    found["between_runs_std"] = np.nan * mean if runs is None else np.sqrt(parts[1])
     shaped = {name: v[0] if values.ndim == 1 else v for name, v in found.items()}
     return Bunch(**shaped, analytes=column_names(results))
+
+
+def _of_one_series(values: Array) -> Nested:
+    if len(values) < 2:
+        raise ValueError("Too few replicates: one result shows no scatter. Measure six or more.")
+    return _with_scatter(Nested.of(values, []), values)
 
 
 def analyse(values: Array, series: Any, runs: Any = None, where: str = "") -> Nested:
@@ -97,7 +114,10 @@ def analyse(values: Array, series: Any, runs: Any = None, where: str = "") -> Ne
             f"Too few replicates{where}: every {unit} has one result, so the repeatability is "
             f"unknown. Measure at least two per {unit}{'' if runs is None else ', or omit runs'}."
         )
-    table = Nested.of(values, factors)
+    return _with_scatter(Nested.of(values, factors), values, where)
+
+
+def _with_scatter(table: Nested, values: Array, where: str = "") -> Nested:
     if np.any(table.mean_squares[-1] <= 1e-28 * np.max(values**2, axis=0)):
         raise ValueError(
             f"The replicates{where} are identical, so they show no scatter. Pass results that "
