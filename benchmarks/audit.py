@@ -1,7 +1,6 @@
-"""Observed error rates: by kind of noise, under laboratory conditions, and on measured data.
+"""Observed error rates: by kind of noise, and on measured data.
 
-Name ``noise``, ``laboratory`` or ``measured`` to run only that part. ``--all`` also prints each
-estimator's own row under the laboratory conditions.
+Name ``noise`` or ``measured`` to run only that part.
 """
 
 import os
@@ -14,7 +13,6 @@ from joblib import Parallel, delayed
 from sklearn.model_selection import GroupKFold, KFold
 
 import fomlearn
-from benchmarks import laboratory
 from benchmarks.common import NOISE_KINDS, load, make_noise, publish
 from benchmarks.interferents import as_measured
 from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR, RUNS, observed_rates, scenario
@@ -55,40 +53,6 @@ def simulated(name, count, kind):
         elif signal_std is measured:
             cells.append(f"{rates.std_ratio:.2f}")
     return [name, count, kind, *cells]
-
-
-def in_the_laboratory():
-    """A row per condition and number of standards, with the range over the estimators."""
-    sizes = (6, 12, 30)
-    cases = [
-        (name, n, condition, 100 if name in FIRST_ORDER else 25 if name in MULTILINEAR else 12)
-        for condition, n, name in product(laboratory.CONDITIONS, sizes, laboratory.ESTIMATORS)
-        if laboratory.applies(name, n, condition)
-    ]
-    results = Parallel(n_jobs=-1, batch_size=4)(
-        delayed(laboratory.observe)(*case) for case in cases
-    )
-
-    def row(label, n, found, weights):
-        def mean(key):
-            return 100 * np.average([each[key] for each in found], axis=0, weights=weights)
-
-        worst = 100 * max(each["silent false positives"] for each in found)
-        return [
-            *(label, n, " / ".join(f"{value:.0f}" for value in mean("coverage"))),
-            f"{100 * min(each['coverage'].min() for each in found):.0f}",
-            f"{np.median([each['width'] for each in found]):.1f}",
-            f"{mean('silent false positives'):.0f} ({worst:.0f})",
-            *(f"{mean(key):.0f}" for key in ("silently wrong", "warned")),
-            f"{mean('flagged'):.1f}",
-            f"{mean('named alone'):.0f}" if "label" in label else "",
-        ]
-
-    for condition, n in product(laboratory.CONDITIONS, sizes):
-        chosen = [pair for pair in zip(cases, results) if pair[0][1:3] == (n, condition)]
-        for case, found in chosen if "--all" in sys.argv else ():
-            print(*row(f"{condition}, {case[0]}", n, [found], None), sep=" | ")
-        yield row(condition, n, [found for _, found in chosen], [case[3] for case, _ in chosen])
 
 
 def intervals(model, X, y, test, truth, **fit):
@@ -176,16 +140,12 @@ def by_kind_of_noise():
 
 def main():
     warnings.simplefilter("ignore")
-    parts = {"noise", "laboratory", "measured"}
+    parts = {"noise", "measured"}
     parts = parts & set(sys.argv) or parts
     if "noise" in parts:
         header = ["Estimator", "Interferents", "Noise", "Default: FP / FN", "coverage", "flagged"]
         header += ["Replicates: FP / FN", "error / `std`", '`"residuals"`: FP / FN']
         publish("validation.md", "simulated rates", header, by_kind_of_noise())
-    if "laboratory" in parts:
-        header = ["Condition", "Standards", "Coverage: blank / middle / top", "Lowest", "Width"]
-        header += ["Silent FP (worst)", "Silently wrong", "Warned", "Flagged", "Named"]
-        publish("validation.md", "laboratory", header, list(in_the_laboratory()))
     if "measured" in parts and os.environ.get("FOMLEARN_DATA"):
         header = ["Data", "Estimator", "Values", "Coverage", "Half width", "Error"]
         header += ['Coverage with `"residuals"`', "Lowest fifth", "Highest fifth", "Warned"]

@@ -35,7 +35,8 @@ from sklearn.preprocessing import Normalizer
 from threadpoolctl import threadpool_limits
 
 import fomlearn
-from benchmarks import laboratory
+from benchmarks.laboratory.instrument import unit_signals
+from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR, RUNS
 
 ROOT = Path(__file__).parent.parent
 RECORD = Path(__file__).with_name("record.json.gz")
@@ -44,6 +45,7 @@ TOLERANCE = 1e-6
 N_STANDARDS = 18
 
 #: How the standards are made and measured. See `measure`.
+ESTIMATORS = (*FIRST_ORDER, "CalibratorCV", *MULTILINEAR, *RUNS)
 DESIGNS = {
     "clean": {},
     "few": {"n": 6},
@@ -67,7 +69,7 @@ SETTINGS = {
 def measure(name, seed, n=N_STANDARDS, readings=1, n_days=1, **fault):
     """The arguments of ``fit``, five test samples, and the noise per cell."""
     rng = np.random.default_rng(seed)
-    units, scale = laboratory.unit_signals(name, 3)
+    units, scale = unit_signals(name, 3)
     noise = scale * (0.0005 if fault.get("wide") else 0.004)
     spread = np.resize([1, 8], units.shape[-1]) if fault.get("uneven") else 1
     per_day = n // readings // n_days
@@ -103,13 +105,13 @@ def estimator(name, **parameters):
 
 def cases():
     """A label, an unfitted model, the arguments of its ``fit`` and test samples."""
-    for name, (design, fault) in product(laboratory.ESTIMATORS, DESIGNS.items()):
-        for seed in range(3 if name in laboratory.FIRST_ORDER else 1):
+    for name, (design, fault) in product(ESTIMATORS, DESIGNS.items()):
+        for seed in range(3 if name in FIRST_ORDER else 1):
             arguments, test, _ = measure(name, seed, **fault)
             yield f"{name}, {design}, seed {seed}", estimator(name), arguments, test
         if design in ("proportional", "uneven noise") and "weighting" in vars(estimator(name)):
             yield f"{name}, {design}, weighting", estimator(name, weighting="auto"), arguments, test
-    for name, (setting, parameters) in product(laboratory.ESTIMATORS, SETTINGS.items()):
+    for name, (setting, parameters) in product(ESTIMATORS, SETTINGS.items()):
         arguments, test, noise = measure(name, 3)
         yield f"{name}, {setting}", estimator(name, **parameters(noise)), arguments, test
     for design, fault in DESIGNS.items():

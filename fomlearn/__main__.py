@@ -8,6 +8,9 @@ import numpy as np
 
 import fomlearn
 from fomlearn import datasets, metrics
+from fomlearn._checks.levels import RULES
+from fomlearn._checks.review import warn_of
+from fomlearn._core.warnings import quietly
 from fomlearn.exceptions import AmbiguityWarning
 
 
@@ -35,12 +38,17 @@ def main() -> None:
     print(f"fomlearn {fomlearn.__version__}: medians over simulated test samples\n")
     header = ("sample", "interferents", "RMSEP", "std", "sensitivity", "LOD", "LOQ")
     print(f"{'estimator':<27}" + "".join(f"{title:>13}" for title in header))
-    for model, data, channels in _cases():
+    cases = list(_cases())
+    for model, data, channels in cases:
         X_cal, X_test = data.X_cal[:, *channels], data.X_test[:, *channels]
         y = data.Y_cal if isinstance(model, fomlearn.CLSRegressor) else data.Y_cal[:, :1]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AmbiguityWarning)
-            found = model.fit(X_cal, y).figures_of_merit(X_test)
+        with quietly():
+            model.fit(X_cal, y)
+        # One sound calibration in twenty fails some check by chance. So many calibrations at once
+        # share each check's level, as the analytes of one calibration do.
+        warn_of([c for c in model.checks_ if not c.pvalue * len(cases) >= RULES[c.name].level])
+        with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
+            found = model.figures_of_merit(X_test)
         fields = (found.std, found.sensitivity, found.lod, found.loq)
         cells = [
             " x ".join(map(str, X_cal.shape[1:])),

@@ -157,7 +157,9 @@ def test_loq_has_the_stated_precision_or_is_infinite(line):
         [[model.line_intercept_ + model.line_slope_ * loq]]
     ).interval()
     assert_allclose(upper - lower, 0.2 * loq)
-    with pytest.warns(ModelWarning, match="infinite: no concentration is measured to within 0.1%"):
+    with pytest.warns(
+        ModelWarning, match="infinite: no concentration .* is measured to within 0.1%"
+    ):
         assert detection.din_loq(model, k=1000).loq == np.inf
 
 

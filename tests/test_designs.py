@@ -50,7 +50,8 @@ def test_a_weighted_curve_has_the_error_of_the_delta_method(bend):
     signal = np.random.default_rng(0).normal(curve(LEVELS, bend), std)
     terms, covariance = np.polyfit(LEVELS, signal, 2, w=1 / std, cov="unscaled")
     scale = np.sum(((signal - np.polyval(terms, LEVELS)) / std) ** 2) / 21
-    model = UnivariateCalibrator(degree=2).fit(signal[:, None], LEVELS, sample_weight=std**-2)
+    model = UnivariateCalibrator(degree=2, variance="constant")
+    model.fit(signal[:, None], LEVELS, sample_weight=std**-2)
     c = LEVELS[::3]
     powers, slope = np.vander(c, 3), np.polyval(np.polyder(terms), c)
     expected = np.sqrt(scale * (std[::3] ** 2 + np.vecdot(powers @ covariance, powers))) / slope
@@ -150,7 +151,7 @@ def test_designs_that_cannot_be_tested(kind):
 
 def test_an_infinite_loq_is_explained():
     c = np.repeat([0, 1, 3, 10, 30, 100.0], 12)
-    with pytest.warns(ModelWarning, match="the LOQ is infinite.*nowhere below a tenth"):
+    with pytest.warns(ModelWarning, match="the LOQ is infinite.*nowhere below 10%"):
         model = line(c, np.random.default_rng(0).normal(c, np.hypot(0.2, 0.15 * c)))
     assert np.isinf(model.loq_interval_).all() and np.isfinite(model.lod_interval_).all()
 

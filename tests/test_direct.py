@@ -1,5 +1,7 @@
 """The univariate line and CLS against certified values and naive formulas."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -68,7 +70,9 @@ def points():
 def test_replicate_readings_and_weights(points):
     c, signal = points
     weights = 1 / (1 + c)
-    model = UnivariateCalibrator().fit(signal[:, None], c, sample_weight=7 * weights)
+    model = UnivariateCalibrator(variance="constant")
+    with warnings.catch_warnings(action="ignore"):  # these weights are not the variances
+        model.fit(signal[:, None], c, sample_weight=7 * weights)
     (slope, offset), covariance = np.polyfit(c, signal, 1, w=weights**0.5, cov=True)
     s2 = weights @ (signal - offset - slope * c) ** 2 / 16
     found = model.figures_of_merit([[offset + slope * 3]], n_replicates=4)

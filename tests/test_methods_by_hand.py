@@ -1,11 +1,12 @@
 """Reproduce the figures of a calibration line from docs/methods.md alone.
 
 The computation uses numpy and scipy, and shares no code with the library. Its
-names follow the symbols of that page. It covers days that differ, and leaves out
-the search for suspects and the screening of mild shapes.
+names follow the symbols of that page. It covers days that differ and repeated
+readings, and leaves out the search for suspects and the screening of mild shapes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -88,27 +89,25 @@ class Standards:
         return np.clip(rho, 0, 1), K
 
 
-class LineByHand:
-    """A calibration line with the variance that the page describes."""
+class Shapes:
+    """The shapes of a growing variance, for residuals r of a regression on Z."""
 
-    def __init__(self, standards, sample_weight):
-        self.standards = standards
-        self.c = standards.c
-        self.Z = standards.day_design()
-        self.n, self.p = self.Z.shape
-        self.w = constant(self.c) if sample_weight is None else sample_weight
-        self.a0, self.a1, self.r = standards.fit_line(self.w)
-        self.count_independent_readings()
-        self.choose_variance(has_weights=sample_weight is not None)
-        self.rho, _ = standards.shared_share(self.Z, self.r, self.typical(self.c))
-        self.days_differ = self.days_p_value() < 0.1
-        self.day_lines = self.fit_days()
-
-    def count_independent_readings(self):
-        rho, K = self.standards.shared_share(self.Z, self.r, 1 / self.w)
-        independent = self.n / (1 + rho**2 * K / self.n)
-        self.nu = max(independent - self.p, 1)
-        self.m = self.n / (self.nu + self.p)
+    def __init__(self, c, r, Z, nu=None, m=1):
+        self.c, self.r, self.Z, self.m = c, r, Z, m
+        self.n, self.p = Z.shape
+        self.nu = nu or self.n - self.p
+        self.functions = []
+        priors = []
+        for share, prior in PRIOR_OF_SHARE.items():
+            for rise in RISES:
+                G = shape(rise, share, c.max())
+                self.functions.append(G)
+                priors.append(prior / np.sqrt(G(np.sort(c)[self.p // 2])))
+        deviances = np.array([self.deviance(G(c)) for G in self.functions])
+        ratio = max(self.deviance(constant(c)) - deviances.min(), 0)
+        self.p_value = stats.chi2.sf(ratio, 1) / 2 + stats.chi2.sf(ratio, 2) / 8
+        self.P = np.array(priors) * np.exp((deviances.min() - deviances) / 2)
+        self.P /= self.P.sum()
 
     def scale(self, G):
         """Return sigma squared for the variances G of the standards."""
@@ -121,74 +120,81 @@ class LineByHand:
         V = np.sum(np.log(G)) + log_det
         return self.nu * np.log(Q) + V * self.nu / (self.n - self.p)
 
-    def level(self, loose):
-        """Return the level of the tests that choose a variance function."""
-        positive = np.unique(self.c[self.c > 0])
-        if loose or np.median(positive) < positive[-1] / 5:
-            return min(1.5 / self.nu, 0.4)
-        return np.clip(5 / self.nu**2, 0.015, 0.1)
-
-    def stated(self, c):
-        """Return the function of "A stated variance", which is 1 at c = 0."""
-        levels = np.unique(self.c)
-        variances = [np.mean(1 / self.w[self.c == level]) for level in levels]
-        return np.interp(c, levels, variances) / np.interp(0, levels, variances)
-
-    def weights_have_floor(self):
-        lowest, second = np.unique(self.c)[:2]
-        rise = self.stated(second) / self.stated(lowest)
-        return lowest == 0 or rise < second / lowest * (1 - 1e-9)
-
-    def choose_variance(self, has_weights):
-        """Take the three steps of "The choice of a variance function"."""
-        self.shapes = []
-        priors = []
-        for share, prior in PRIOR_OF_SHARE.items():
-            for rise in RISES:
-                G = shape(rise, share, self.c.max())
-                self.shapes.append(G)
-                priors.append(prior / np.sqrt(G(np.sort(self.c)[self.p // 2])))
-        deviances = np.array([self.deviance(G(self.c)) for G in self.shapes])
-        flat = self.deviance(constant(self.c))
-
-        if has_weights and self.weights_have_floor():
-            ratio = self.deviance(self.stated(self.c)) - min(deviances.min(), flat)
-            if stats.chi2.sf(ratio, 2) >= self.level(loose=False):
-                self.choice = "stated"
-                return
-
-        ratio = flat - deviances.min()
-        p_value = stats.chi2.sf(ratio, 1) / 2 + stats.chi2.sf(ratio, 2) / 8
-        if p_value < self.level(loose=has_weights):
-            self.choice = "growing"
-            self.P = np.array(priors) * np.exp((deviances.min() - deviances) / 2)
-            self.P /= self.P.sum()
-        else:
-            self.choice = "constant"
-            self.shapes = [constant]
-            self.P = np.ones(1)
-
-        self.first_P = self.P
-        if not has_weights and np.sqrt(self.typical(self.c.max())) >= 3:
-            self.w = 1 / self.typical(self.c)
-            self.a0, self.a1, self.r = self.standards.fit_line(self.w)
-            self.count_independent_readings()
-            deviances = np.array([self.deviance(G(self.c)) for G in self.shapes])
-            self.P = np.array(priors) * np.exp((deviances.min() - deviances) / 2)
-            self.P /= self.P.sum()
-
-        # These parts of "A fitted variance" do not depend on the concentration.
-        self.G = np.array([G(self.c) for G in self.shapes])
-        self.sigma2 = np.array([self.scale(G) for G in self.G])
-        fits = [regress(line_design(self.c), self.r, 1 / G) for G in self.G]
-        self.best_lines = np.array([line for line, _, _ in fits])
-        self.C = np.array([C for _, _, C in fits])
-
     def typical(self, c):
-        """Return the chosen function, which is the typical shape if it is fitted."""
-        if self.choice == "stated":
-            return self.stated(c)
-        return np.exp(self.first_P @ np.log([G(c) for G in self.shapes]))
+        return np.exp(self.P @ np.log([G(c) for G in self.functions]))
+
+    @cached_property
+    def sigma2(self):
+        return np.array([self.scale(G(self.c)) for G in self.functions])
+
+    def average(self, factors):
+        """Return T and its dof, from "A fitted variance"."""
+        y = np.log(self.sigma2 * factors * self.nu / 2) - special.digamma(self.nu / 2)
+        mu = self.P @ y
+        spread = self.P @ (y - mu) ** 2 + special.polygamma(1, self.nu / 2)
+        dof = optimize.brentq(lambda x: special.polygamma(1, x / 2) - spread, 0.01, 1e4)
+        dof = max(dof, 1)
+        return np.exp(mu + special.digamma(dof / 2)) * 2 / dof, dof
+
+    @cached_property
+    def best_lines(self):
+        """Return each shape's G at the standards, its best line, and its C."""
+        G = np.array([function(self.c) for function in self.functions])
+        fits = [regress(line_design(self.c), self.r, 1 / each) for each in G]
+        return G, np.array([line for line, _, _ in fits]), np.array([C for _, _, C in fits])
+
+    def fitted_variance(self, c, w):
+        """Return v(c), u(c) and their dof, from "A fitted variance"."""
+        z = np.array([1, c])
+        Z1 = line_design(self.c)
+        _, _, inverse = regress(Z1, self.r, w)
+        pull = w * (Z1 @ inverse @ z)
+
+        # Each of these arrays has one entry for each shape.
+        at_standards, lines, C = self.best_lines
+        G = np.array([function(c) for function in self.functions])
+        expected = self.m * (at_standards @ pull**2)
+        seen = self.m * (C @ z @ z) + (lines @ z) ** 2 / self.sigma2
+        U = np.maximum(expected, seen)
+        T, dof = self.average(G + U)
+        v = T * (self.P @ (G / (G + U)))
+        return v, T - v, dof
+
+
+class LineByHand:
+    """A calibration line with a variance that grows, as the page describes it."""
+
+    def __init__(self, standards, sample_weight, n_readings):
+        self.standards = standards
+        self.c = standards.c
+        self.N = n_readings
+        self.Z = standards.day_design()
+        self.n, self.p = self.Z.shape
+        self.fit(constant(self.c) if sample_weight is None else sample_weight)
+
+        # The steps of "The choice of a variance function".
+        p_value = self.shapes.p_value
+        if self.N > 1:
+            p_value = 1 - (1 - min(self.means.p_value, self.scatter.p_value)) ** 2
+        self.grows = p_value < min(1.5 / self.shapes.nu, 0.4)
+        self.typical = self.shapes.typical
+        if sample_weight is None and np.sqrt(self.typical(self.c.max())) >= 3:
+            self.fit(1 / self.means.typical(self.c))
+
+        self.days_differ = self.days_p_value() < 0.1
+        self.day_lines = self.fit_days()
+
+    def fit(self, w):
+        self.w = w
+        self.a0, self.a1, self.r = self.standards.fit_line(w)
+        rho, K = self.standards.shared_share(self.Z, self.r, 1 / w)
+        nu = max(self.n / (1 + rho**2 * K / self.n) - self.p, 1)
+        self.shapes = self.means = Shapes(self.c, self.r, self.Z, nu, self.n / (nu + self.p))
+        if self.N > 1:
+            c, r = self.c[:: self.N], self.r.reshape(-1, self.N)
+            self.means = Shapes(c, r.mean(axis=1), self.Z[:: self.N])
+            c, deviations = (np.repeat(each, self.N - 1) for each in (c, r.std(axis=1, ddof=1)))
+            self.scatter = Shapes(c, deviations, np.zeros((len(c), 0)))
 
     def days_p_value(self):
         G = self.typical(self.c)
@@ -197,46 +203,25 @@ class LineByHand:
         F = (between / (self.p - 2)) / (within / (self.n - self.p))
         return stats.f.sf(F, self.p - 2, self.n - self.p)
 
-    def stated_variance(self, c):
-        """Return v(c), u(c) and their dof, from "A stated variance"."""
-        w = 1 / self.stated(self.c)
-        mean = np.sum(w * self.c) / np.sum(w)
-        h = 1 / np.sum(w) + (c - mean) ** 2 / np.sum(w * (self.c - mean) ** 2)
-        sigma2 = self.scale(1 / w)
-        return self.stated(c) * sigma2, self.m * h * sigma2, self.nu
+    def within_day(self, c, N):
+        """Return the variance of the mean of N readings, u(c), and their dof."""
+        v, u, nu = self.means.fitted_variance(c, self.w.reshape(-1, self.N).sum(axis=1))
+        if self.N == 1:
+            return v / N, u, nu
 
-    def fitted_variance(self, c):
-        """Return v(c), u(c) and their dof, from "A fitted variance"."""
-        z = np.array([1, c])
-        Z1 = line_design(self.c)
-        _, _, inverse = regress(Z1, self.r, self.w)
-        pull = self.w * (Z1 @ inverse @ z)
-
-        # Each of these arrays has one entry for each shape.
-        G = np.array([function(c) for function in self.shapes])
-        D = self.best_lines @ z
-        expected = self.m * (self.G @ pull**2)
-        seen = self.m * (self.C @ z @ z) + D**2 / self.sigma2
-        U = np.maximum(expected, seen)
-        y = np.log(self.sigma2 * (G + U) * self.nu / 2) - special.digamma(self.nu / 2)
-
-        mu = self.P @ y
-        spread = self.P @ (y - mu) ** 2 + special.polygamma(1, self.nu / 2)
-        dof = optimize.brentq(lambda x: special.polygamma(1, x / 2) - spread, 0.01, 1e4)
-        dof = max(dof, 1)
-        T = np.exp(mu + special.digamma(dof / 2)) * 2 / dof
-        v = T * (self.P @ (G / (G + U)))
-        return v, T - v, dof
-
-    def within_day(self, c):
-        if self.choice == "stated":
-            return self.stated_variance(c)
-        return self.fitted_variance(c)
+        # "A fitted variance with repeated readings".
+        assert self.scatter.p_value < 0.2
+        r, scatter_dof = self.scatter.average(np.array([G(c) for G in self.scatter.functions]))
+        v, u = np.array([v, u]) * max(r / self.N / v, 1)
+        rest = r - r / self.N
+        if N == 1:
+            nu = (v + u + rest) ** 2 / ((v + u) ** 2 / nu + rest**2 / scatter_dof)
+        return v - r / self.N + r / N, u, nu
 
     def fit_days(self):
         """Return each day's line through the residuals, with its covariance."""
         G = self.typical(self.c)
-        w = 1 / (self.scale(G) * G)
+        w = 1 / (self.shapes.scale(G) * G)
         lines = []
         for d in np.unique(self.standards.day):
             rows = self.standards.day == d
@@ -263,11 +248,11 @@ class LineByHand:
 
     def std(self, c, N, inherited=None):
         """Return s(c) and its dof, or s*(c) if the inherited part is given."""
-        v, u, nu = self.within_day(c)
+        v, u, nu = self.within_day(c, N)
         b, S, day_dof = self.new_day(c)
         if inherited is not None:
             u = inherited
-        s2 = v * (self.rho + (1 - self.rho) / N) + u + b
+        s2 = v + u + b
         S = min(S, s2)
         dof = s2**2 / ((s2 - S) ** 2 / nu + S**2 / day_dof)
         return np.sqrt(s2), dof
@@ -277,7 +262,7 @@ class LineByHand:
         prediction = (signals - self.a0) / self.a1
         std, dof = np.transpose([self.std(c, N) for c in prediction])
         s0, dof0 = self.std(0.0, N)
-        _, u0, _ = self.within_day(0.0)
+        _, u0, _ = self.within_day(0.0, N)
         t = stats.t.ppf(1 - ALPHA, dof0)
         delta = optimize.brentq(lambda x: stats.nct.cdf(t, dof0, x) - BETA, t, 3 * t)
 
@@ -354,22 +339,23 @@ def test_the_page_reproduces_a_line(weights, levels, n_readings, gaps, seed):
     standards = simulate(seed, levels, n_readings, gaps)
     sample_weight = WEIGHTS[weights](standards.c)
     signals = 1 + 10 * TEST_CONCENTRATIONS
-    by_hand = LineByHand(standards, sample_weight)
+    by_hand = LineByHand(standards, sample_weight, n_readings)
     model = fomlearn.UnivariateCalibrator().fit(
         standards.y[:, None],
         standards.c,
-        groups=standards.day,
+        days=standards.day,
         sample_weight=sample_weight,
     )
 
     # The computation by hand holds only under these conditions.
     if any(each.name == "suspect standards" and each.pvalue < 0.01 for each in model.checks_):
         pytest.skip("A standard was set aside in the tests, which this computation leaves out.")
-    assert by_hand.days_differ
+    assert by_hand.days_differ and by_hand.grows
 
-    figures = model.figures_of_merit(signals[:, None], n_replicates=n_readings)
-    for name, expected in by_hand.figures(signals, n_readings).items():
-        # No interpolation enters the prediction.
-        rtol = 1e-6 if name == "prediction" else TOLERANCE
-        actual = getattr(figures, name)
-        np.testing.assert_allclose(actual, expected, rtol=rtol, err_msg=name)
+    for N in {1, n_readings}:
+        figures = model.figures_of_merit(signals[:, None], n_replicates=N)
+        for name, expected in by_hand.figures(signals, N).items():
+            # No interpolation enters the prediction.
+            rtol = 1e-6 if name == "prediction" else TOLERANCE
+            actual = getattr(figures, name)
+            np.testing.assert_allclose(actual, expected, rtol=rtol, err_msg=name)

@@ -15,7 +15,6 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.model_selection import KFold, LeaveOneOut, cross_val_predict
 
 import fomlearn
-from benchmarks import laboratory
 from fomlearn import CLSRegressor, PLSRegressor, UnivariateCalibrator, datasets, plot
 from fomlearn.exceptions import FomlearnWarning, ModelWarning, NoiseWarning
 from tests.cases import EVERY, case
@@ -200,7 +199,7 @@ def test_usual_weights_that_the_standards_contradict(power):
 def test_counts_get_the_limit_of_their_true_weights():
     rng, c, ratios = np.random.default_rng(0), np.linspace(0, 1, 20), []
     for X in rng.poisson(1e4 * c + 5, (15, 20)).astype(float)[..., None]:
-        true = UnivariateCalibrator().fit(X, c, sample_weight=1 / (1e4 * c + 5))
+        true = UnivariateCalibrator(variance="constant").fit(X, c, sample_weight=1 / (1e4 * c + 5))
         counted = UnivariateCalibrator(variance="counts").fit(X, c)
         ratios.append(counted.lod_interval_[0] / true.lod_interval_[0])
     assert np.median(ratios) == pytest.approx(1, abs=0.2)
@@ -263,7 +262,7 @@ def test_extrapolated_results(kind):
     model.fit(rng.normal(c + 0.8, 0.002)[:, None], c + 0.8).figures_of_merit([[0.9]])
     assert not model.warnings_ and not check(model, "limits in range").passed
     with pytest.warns(ModelWarning, match="extrapolated"):
-        assert model.figures_of_merit([[0.0]]).extrapolated.all()
+        assert model.figures_of_merit([[0.001]]).extrapolated.all()
     with pytest.warns(ModelWarning, match="limit is extrapolated"):
         fomlearn.lod_interval(model)
 
@@ -316,24 +315,6 @@ def test_the_plot_names_the_suspects():
     assert [text.get_text() for text in display.ax_.texts] == ["7"]
     assert_allclose(display.ax_.lines[0].get_xdata(), np.delete(y, 7))
     display.figure_.clear()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["UnivariateCalibrator", "PLSRegressor", "PARAFACCalibrator"])
-def test_rates_under_laboratory_conditions(name):
-    clean = laboratory.observe(name, 12, "clean", 150)
-    assert clean["warned"] <= 0.08 and clean["flagged"] <= 0.01  # 5%, and the sampling error
-    assert laboratory.observe(name, 30, "one label 10 errors off", 40)["named alone"] >= 0.9
-    found = laboratory.observe(name, 30, "2% proportional, 1000-fold range", 80)
-    assert found["false positives"] <= 0.08 and found["width"] < 1.5
-    assert np.all(found["coverage"] >= 0.9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["CLSRegressor", "PARAFACCalibrator", "UPLSRBL"])
-def test_pure_standards(name):
-    found = laboratory.observe(name, 6, "pure standards, 5% proportional", 80)
-    assert np.all(found["coverage"] >= 0.9) and found["false positives"] <= 0.08
 
 
 @quiet

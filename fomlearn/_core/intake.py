@@ -206,7 +206,7 @@ def _with_days(found: Standards, groups: Any, days: Any) -> Standards:
 def _with_weights(found: Standards, weights: Any, weighting: Any) -> Standards:
     if weighting not in (None, "auto"):
         if not isinstance(weighting, str) or weighting not in POWERS:
-            raise ValueError(f"weighting must be None, 'auto', '1/x' or '1/x2'; got {weighting!r}.")
+            raise ValueError(f"weighting must be '1/x', '1/x2', None or 'auto'; got {weighting!r}.")
         if weights is not None:
             raise ValueError(
                 f"weighting={weighting!r} and sample_weight both give the weights of the "

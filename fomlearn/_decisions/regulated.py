@@ -174,7 +174,7 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
 
     names = column_names(spikes), column_names(blanks)
     spikes = _replicates(spikes, "spikes", _FEWEST_REPLICATES)
-    if np.any(spikes == 0):
+    if np.apply_along_axis(zeros_are_censored, 0, spikes, is_expected=False).any():
         raise ValueError(
             "A spike was found as 0, so it gave no peak. Spike high enough for all to give one."
         )
@@ -200,7 +200,7 @@ def _spread(values: Array) -> Array:
 def _from_blanks(blanks: Array) -> float:
     """The limit that one analyte's blanks give."""
     no_peak = np.isnan(blanks)
-    no_peak |= (blanks == 0) & zeros_are_censored(blanks[~no_peak], is_expected=no_peak.any())
+    no_peak |= (blanks == 0) & zeros_are_censored(blanks[~no_peak], bool(no_peak.any()))
     if no_peak.all():
         return np.nan
     if not no_peak.any():

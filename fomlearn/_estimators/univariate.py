@@ -22,9 +22,9 @@ class UnivariateCalibrator(BaseCalibrator):
     {shared parameters}
     degree : {1, 2}, default=1
         2 fits a quadratic curve, whose sensitivity changes with the concentration.
-    weighting : {None, "1/x", "1/x2"}, default=None
+    weighting : {None, "1/x", "1/x2", "auto"}, default=None
         The weights of the standards, as in ``sample_weight``. With None, the line is weighted by
-        the variance that the standards show.
+        the variance that the standards show. ``"auto"`` also tries to weight several ions.
     zeros : {"auto", "no peak", "reading"}, default="auto"
         What a signal of exactly zero means. An integrator writes it where it finds no peak, and
         such a reading is then treated as NaN is. ``"auto"`` takes it for an ordinary reading if
@@ -87,9 +87,4 @@ class UnivariateCalibrator(BaseCalibrator):
     def fit_model(self, standards: Standards) -> Calibration:
         if isinstance(self.degree, bool) or self.degree not in (1, 2):
             raise ValueError(f"degree must be 1 for a line or 2 for a curve; got {self.degree!r}.")
-        if self.weighting == "auto":
-            raise ValueError(
-                "A calibration line weights itself by the variance that its standards show. Use "
-                "weighting=None for that, or else '1/x' or '1/x2'."
-            )
         return fit_line_model(standards, int(self.degree))

@@ -8,7 +8,7 @@ from scipy import special
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.residuals import Residuals
 
-# The share of the test's level that goes to S-shaped responses, which are the rarer kind.
+# S-shaped responses are the rarer kind, so they are tested at this share of the level.
 _SIGMOID_SHARE = 0.2
 # The search for a sigmoid is slow. It is skipped unless a cubic gains more than chance mostly does.
 _HINT = 0.25
@@ -31,7 +31,7 @@ def curvature(residuals: Residuals, variance: Array, groups: Array | None) -> tu
     rank = np.unique(residuals.concentration, return_inverse=True)[1]
     if rank.max() + 1 < _FEWEST_LEVELS or np.isnan(bend):
         return bend, change
-    found = [(min(bend / (1 - _SIGMOID_SHARE), 1), change)]
+    found = [(bend, change)]
     rank = rank / rank.max()
     if residuals.added_terms(level * [rank, rank**2], variance, groups)[0] < _HINT:
         terms = [_logistic(residuals, axis, variance, groups) for axis in _axes(residuals)]

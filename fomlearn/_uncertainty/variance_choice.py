@@ -20,6 +20,7 @@ from fomlearn._uncertainty.constant_variance import Estimate, pooled_variance
 from fomlearn._uncertainty.curvature import curvature
 from fomlearn._uncertainty.distributions import median
 from fomlearn._uncertainty.residuals import Residuals
+from fomlearn._uncertainty.stated_variance import has_floor
 from fomlearn._uncertainty.variance_function import VarianceFunction
 from fomlearn._uncertainty.variance_shapes import (
     FEWEST_DOF,
@@ -227,6 +228,7 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
             f"{count}. Add standards, or use variance='auto'."
         )
     found = _with_suspects(replace(_as_assumed(source, residuals), shapes=shapes), standards)
+    named = None
     if source.stated and shapes:
         level = _growth_level(residuals)
         variance = np.full(len(standards.Y), np.nan)
@@ -234,6 +236,8 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
         pvalue = _pvalue(found, lambda each: each.pvalue_of(variance[each.source.rows]), level)
         found = replace(found, stated_pvalue=pvalue)
         if _is_free(standards) and (forced or source.stated.varies or pvalue < level):
+            # Weights that state a blank's noise, and that hold, still show the suspects.
+            named = found if has_floor(source.stated) and pvalue >= level else None
             found = replace(found, function="constant", variance=residuals.relative)
             found = _with_suspects(found, standards)
     if shapes and found.function == "constant":
@@ -241,6 +245,8 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
         found = replace(found, growth_pvalue=_pvalue(found, lambda each: each.growth_pvalue, level))
         if forced or found.growth_pvalue < level:
             found = _growing(found, standards, Borrowed())
+    if named and named.suspects.size > found.suspects.size:
+        found = replace(found, suspects=named.suspects, suspect_pvalue=named.suspect_pvalue)
     if found.suspects.size:  # a curve also sets the standards at its ends apart
         bend = curvature(found.residuals, found.variance, None)[0]
         if bend < found.suspect_pvalue:

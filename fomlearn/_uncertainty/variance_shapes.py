@@ -147,7 +147,7 @@ class Shapes:
     def of_readings(self) -> "Shapes | None":
         """For the scatter of the readings about those means."""
         scatter = solution_means.within(self.source) if self.of_means else None
-        return scatter and Shapes(scatter)
+        return Shapes(scatter) if scatter else None
 
     @property
     def growth_pvalue(self) -> float:

@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.through_steps import unwrap
+from fomlearn._decisions.flags import predict_with_flags
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn.plot._display import GUIDE, POINTS, Display, finish
 from fomlearn.plot._results import analyte_index, as_references, of_analyte
@@ -29,12 +29,13 @@ class CalibrationLineDisplay(Display):
     """
 
     def __init__(self, model: Any, X: Any, y: Any, analyte: int | str) -> None:
-        steps, final = unwrap(model)
+        final = unwrap(model)[1]
         i = analyte_index(final, analyte)
-        fitted = final.predict(transform(steps, X)).reshape(-1, len(final.analytes_))[:, i]
+        fitted = predict_with_flags(model, X)[0].reshape(-1, len(final.analytes_))[:, i]
         level = as_references(y, final, len(fitted))[:, i]
         if np.isnan(level).any():
             raise ValueError("Every standard needs a concentration, but y holds NaN.")
+        level, fitted = level[~np.isnan(fitted)], fitted[~np.isnan(fitted)]  # those with a peak
         self._analyte, self.level = final.analytes_[i], level
         if hasattr(final, "line_slope_"):
             line: Any = final

@@ -120,4 +120,4 @@ def assess_one(model: Any, analyte: int | str, X: Any, y: Any = None, **options:
 
 def comparable(results: Bunch) -> Array:
     """The samples that say something about trueness."""
-    return ~results.outlier & ~np.isnan(results.reference)
+    return ~results.outlier & ~results.no_peak & ~np.isnan(results.reference)

@@ -66,6 +66,9 @@ def samples(r: Bunch) -> list[Block]:
     if np.any(r.dilution != 1):
         columns["Dilution"] = [f"{factor:g}" for factor in r.dilution]
     columns |= {name: np.where(r.outlier, MISSING, cells) for name, cells in figures.items()}
+    bounds = [f"no peak, below {number(bound)}" for bound in r.less_than * r.dilution]
+    for name, cells in zip(figures, (bounds, MISSING)):
+        columns[name] = np.where(r.no_peak, cells, columns[name])
     if not np.isnan(r.stated).all() or any(r.censored):
         stated = map(number, r.stated, np.where(r.outlier, np.nan, half))
         columns["Reference"] = [bound or value for bound, value in zip(r.censored, stated)]

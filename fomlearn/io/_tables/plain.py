@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from fomlearn._core.warnings import listed
 from fomlearn.io._tables.block import SUMMARY, outside
 from fomlearn.io._tables.channels import series
 from fomlearn.io._tables.table import not_a_number
@@ -15,6 +16,9 @@ from fomlearn.io._text.quantities import concentration_unit
 
 _MAX_WIDTH = 30
 _REPLICATE = re.compile(r"(.*\W)?(rep|replicate|reading|inj|injection|run|trial)\W*\d+.*", re.I)
+_NO_PEAK = re.compile(
+    r"n[./]? ?[df]\.?|no ?peaks?|(not|non|un)[ -]?(detect|found)\w*", re.IGNORECASE
+)
 _FIT = re.compile(r"(slope|intercept|r|r2|r²|r\^2|lod|loq)\W*", re.IGNORECASE)
 
 
@@ -81,12 +85,13 @@ def _read(sheet: Sheet, head: Row, rows: list[Row], form: Format) -> Content:
                 "column, or give the table's first and last line with lines=."
             )
     signals, replicates = _signal_columns(labels, rows, form)
-    for row in rows:
-        for j in signals:
-            if isinstance(row.item(j), str):
-                raise not_a_number(row, j)
-        if np.isnan([row.item(j) for j in signals]).all():
-            raise ValueError(f"line {row.line} has no signal. Fill it in, or remove the line.")
+    no_peak = np.array([[_is_no_peak(row, j) for j in signals] for row in rows])
+    values = np.array(
+        [[row.values[j] if j < row.width else np.nan for j in signals] for row in rows]
+    )
+    # An integrator leaves the cell empty where it finds no peak. Spare replicates are empty too.
+    is_empty = np.isnan(values).all(axis=1) & ~no_peak.any(axis=1)
+    no_peak[is_empty, 0] = True
 
     others = [j for j in range(len(labels)) if j not in signals]
     named = [j for j in others if meaning(labels[j]) == "name"]
@@ -94,14 +99,17 @@ def _read(sheet: Sheet, head: Row, rows: list[Row], form: Format) -> Content:
     if not named and 0 in others and meaning(labels[0]) is None:
         named = [0] if all(row.text[0] and not row.cells[0][0].isdigit() for row in rows) else []
     names = [row.cell(named[0]) or f"line {row.line}" for row in rows] if named else None
-    values = np.array([[row.item(j) for j in signals] for row in rows], float)
     source = np.arange(len(rows))
     if replicates:
-        source, values = np.nonzero(np.isfinite(values))[0], values[np.isfinite(values)][:, None]
+        is_reading = np.isfinite(values) | no_peak
+        source, values = np.nonzero(is_reading)[0], values[is_reading][:, None]
         names = [names[i] if names else str(i + 1) for i in source]
     units_found = {signal_unit(labels[j], alone=len(signals) == 1) for j in signals}
     unit = units_found.pop() if len(units_found) == 1 else None
     content = Content(values, (None,), (None,), unit, names)
+    if is_empty.any():
+        lines = [str(row.line) for row, empty in zip(rows, is_empty) if empty]
+        content.left_out.append(f"the empty signal in line {listed(lines)}, taken as no peak")
     for j in others:
         if labels[j] and j not in named[:1]:
             label = labels[j] if labels[j] not in content.columns else f"{labels[j]} ({j + 1})"
@@ -110,6 +118,14 @@ def _read(sheet: Sheet, head: Row, rows: list[Row], form: Format) -> Content:
             content.left_out.append(f"column {j + 1}, which has no label")
     content.left_out += outside(sheet.rows, [head, *rows])
     return content
+
+
+def _is_no_peak(row: Row, column: int) -> bool:
+    """Whether a signal's cell says that there was no peak. Any other text is refused."""
+    item = row.item(column)
+    if isinstance(item, str) and not _NO_PEAK.fullmatch(item):
+        raise not_a_number(row, column)
+    return isinstance(item, str)
 
 
 def _is_summary(row: Row) -> bool:
