@@ -205,7 +205,7 @@ def test_bad_input_names_its_cause(line):
     for call, cause in [
         (lambda: detection.epa_mdl(seven[:6]), "Too few spikes"),
         (lambda: detection.epa_mdl(seven, seven[:3]), "Too few blanks"),
-        (lambda: detection.epa_mdl(seven, 0 * seven), "that differ"),
+        (lambda: detection.epa_mdl(seven, 0 * seven + 1), "that differ"),
         (lambda: detection.epa_mdl(seven, seven[:, None]), "same columns"),
         (lambda: detection.ich_limits(model, [[1.0]], source="blanks"), "Too few blanks"),
         (lambda: detection.ich_limits(model, source="noise"), "source must be"),

@@ -184,7 +184,8 @@ def test_bad_input_names_its_cause(design):
     true, found, series = design
     line, X = UnivariateCalibrator(), found[:, None]
     for call, cause in [
-        (lambda: precision([1, 2, 3], [1, 1, 1]), "Too few series"),
+        (lambda: precision([1.0]), "Too few replicates"),
+        (lambda: precision([1, 2, 3, 4], runs=[1, 1, 2, 2]), "one series"),
         (lambda: precision([1, 2, 3], [1, 2, 3]), "Too few replicates"),
         (lambda: precision([1, 2, 3, 4], [1, 1, 2, 2], [1, 1, 1, 1]), "Too few runs"),
         (lambda: precision([1, 2, 3], [1, 2]), "same length"),

@@ -24,6 +24,8 @@ class Laboratory:
     #: The levels are evenly spaced, or else in equal ratios over this many decades.
     decades: int = 0
     blanks: int = 1
+    #: The concentration of every standard, in place of those two settings.
+    levels: tuple = ()
     #: Each standard holds only one of three compounds. The samples are mixtures all the same.
     pure: bool = False
     #: How often each solution is read. A sample's readings are averaged.

@@ -50,7 +50,7 @@ def design(lab, rng):
     levels = np.arange(1, n_levels + 1) / n_levels
     if lab.decades:
         levels = np.geomspace(10.0**-lab.decades, 1, n_levels)
-    c = np.append(np.zeros(lab.blanks), levels)
+    c = lab.levels or np.append(np.zeros(lab.blanks), levels)
     return np.column_stack([c, rng.uniform(0, most_of_others(lab), (n, count - 1))])
 
 

@@ -112,6 +112,8 @@ def lone_standard(case: Case) -> Check | None:
     leverage: Array = weights * fit_line(c, c, weights, case.standards.intercept).leverage(c)
     if same is not None:
         leverage = np.bincount(same[residuals.rows], leverage)[same[residuals.rows]]
+    if choice.function == "growing":  # the doubt about the lowest one's error is in the figures
+        leverage = leverage * (c > c.min())
     if leverage.max() <= _UNCHECKED_LEVERAGE:
         return case.passed("lone standard")
     return case.failed("lone standard", warn=case.request.is_default, level=c[leverage.argmax()])
