@@ -140,7 +140,7 @@ class Shapes:
     def best_lines(self):
         """Return each shape's G at the standards, its best line, and its C."""
         G = np.array([function(self.c) for function in self.functions])
-        fits = [regress(line_design(self.c), self.r, 1 / each) for each in G]
+        fits = [regress(line_design(self.c), self.own, 1 / each) for each in G]
         return G, np.array([line for line, _, _ in fits]), np.array([C for _, _, C in fits])
 
     def fitted_variance(self, c, w):
@@ -183,6 +183,12 @@ class LineByHand:
 
         self.days_differ = self.days_p_value() < 0.1
         self.day_lines = self.fit_days()
+
+        # The residuals of the average day, from "Days". The shapes' probabilities do not change.
+        G = self.typical(self.c)
+        ends = [self.new_day(c)[3] for c in (0, self.c.max())]
+        r = regress(self.Z, self.r, 1 / G)[1] + np.interp(self.c, [0, self.c.max()], ends)
+        self.means.own = r.reshape(-1, self.N).mean(axis=1)
 
     def fit(self, w):
         self.w = w
@@ -231,7 +237,7 @@ class LineByHand:
         return lines
 
     def new_day(self, c):
-        """Return b(c), the mean square S and its dof, from "Days"."""
+        """Return b(c), the mean square S, its dof and the mean day, from "Days"."""
         z = np.array([1, c])
         M_d = np.array([z @ line for line, _ in self.day_lines])
         E_d = np.array([z @ covariance @ z for _, covariance in self.day_lines])
@@ -244,12 +250,12 @@ class LineByHand:
             tau2 = max(B - E, 0)
         n_d = 1 / np.sum(k**2)
         factor = 1 + 1 / n_d
-        return factor * tau2, factor * (tau2 + E), max(n_d - 1, 1)
+        return factor * tau2, factor * (tau2 + E), max(n_d - 1, 1), k @ M_d
 
     def std(self, c, N, inherited=None):
         """Return s(c) and its dof, or s*(c) if the inherited part is given."""
         v, u, nu = self.within_day(c, N)
-        b, S, day_dof = self.new_day(c)
+        b, S, day_dof, _ = self.new_day(c)
         if inherited is not None:
             u = inherited
         s2 = v + u + b

@@ -29,7 +29,7 @@ def observed(labs, fewest, most=None):
 
 
 def rates(found, sound=None):
-    """The cells under `RATES`, for the mean laboratory. ``sound`` are those that need no warning."""
+    """The cells under `RATES`, for the mean laboratory. ``sound`` are those without a fault."""
 
     def mean(key, among):
         values = np.mean([each[key] for each in among], axis=0)

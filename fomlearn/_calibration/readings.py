@@ -13,6 +13,8 @@ from fomlearn._core.typing import Array, Samples
 from fomlearn._uncertainty.error_model import ErrorModel
 
 _AT_CEILING = "signal at the detector's ceiling"
+_UNKNOWN_IF_MISSING = ("prediction", "std", "sensitivity")
+_VOID_WITHOUT_PEAK = ("detected", "above_lod", "outlier", "extrapolated")
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,9 @@ class Readings:
         bound = np.fmax(errors.sure_peak, found["lod"])
         return {
             **found,
-            **{name: np.where(missing, np.nan, found[name]) for name in ("prediction", "std")},
+            **{name: np.where(missing, np.nan, found[name]) for name in _UNKNOWN_IF_MISSING},
             **{name: found[name] & ~no_peak for name in _VOID_WITHOUT_PEAK},
             "reason": np.where(no_peak, "", found["reason"]),
             "no_peak": no_peak,
             "less_than": np.where(no_peak, bound, np.nan),
         }
-
-
-_VOID_WITHOUT_PEAK = ("detected", "above_lod", "outlier", "extrapolated")

@@ -37,4 +37,6 @@ def limits_exist(
     else:
         return None
     text = message("limits exist", outcome, analyte, precision=request.loq_precision)
-    return Check("limits exist", analyte, passed=False, pvalue=np.nan, message=text, warned=True)
+    # Beside analytes that have an LOQ, one without is usually a minor constituent.
+    warn = outcome != "no LOQ" or bool(np.isinf(limits.loq).any(axis=0).all())
+    return Check("limits exist", analyte, passed=False, pvalue=np.nan, message=text, warned=warn)

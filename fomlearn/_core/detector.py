@@ -22,9 +22,9 @@ _CEILING_LEVEL = 1e-4
 _NEIGHBOURS = 5
 # How many cells show how densely the values lie just below the largest.
 _CELLS_BELOW = 40
-# The top of a rounded peak is a parabola. Its highest value recurs up to 1 / (sqrt(2) - 1) times as
-# often as the next.
-_FLAT_TOP = 2.42
+# Two overlapping bands can have a top as flat as a fourth power. Once that is rounded, its highest
+# value recurs up to this many times as often as the next.
+_FLAT_TOP = 1 / (2**0.25 - 1)
 
 
 @record("Detector")
@@ -212,7 +212,7 @@ def ceiling_of_cells(X: Samples) -> float:
     # Scaling each channel, or each sample, to its maximum gives them all the same one.
     varies = np.ptp(table, axis=0) > 0 if len(table) > 1 else np.ones(table.shape[1], dtype=bool)
     by_channel = np.isclose(np.abs(table[:, varies]).max(axis=0), top).all()
-    by_sample = len(table) > 1 and np.all(is_top.sum(axis=1) == 1)
+    by_sample = len(table) > 1 and top in (1, 100) and is_top.any(axis=1).all()
     if by_channel or by_sample:
         return np.nan
     count = np.count_nonzero(np.unique(table[is_top.any(axis=1)], axis=0) == top)
@@ -220,7 +220,7 @@ def ceiling_of_cells(X: Samples) -> float:
     if len(lower) > _CELLS_BELOW:
         lower = np.partition(lower, -_CELLS_BELOW)[-_CELLS_BELOW:]
     values, counts = np.unique(lower, return_counts=True)
-    if len(values) < 2 or count <= _FLAT_TOP * counts.max():
+    if len(values) < 2 or (counts.max() > 1 and count <= _FLAT_TOP * counts.max()):
         return np.nan
     step = np.diff(np.append(values, top)).min()
     expected = _FLAT_TOP * len(lower) * step / (top - values[0])

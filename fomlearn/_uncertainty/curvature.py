@@ -12,6 +12,9 @@ from fomlearn._uncertainty.residuals import Residuals
 _SIGMOID_SHARE = 0.2
 # The search for a sigmoid is slow. It is skipped unless a cubic gains more than chance mostly does.
 _HINT = 0.25
+# A steep logistic curve can also follow a few large errors, for which the F test does not allow. So
+# it must at least halve the standard deviation, and leave no more than this share of the variance.
+_LEFT = 0.25
 # The midpoints, and the logarithms of the steepness, that are tried on an axis from 0 to 1.
 _MIDPOINTS, _STEEPNESS = (-0.1, 1.1), (np.log(2), np.log(30))
 # A line and a sigmoid have five parameters, so it takes more levels than that to test them.
@@ -22,11 +25,10 @@ _GRID, _ZOOMS = np.linspace(-0.5, 0.5, 9), 3
 def curvature(residuals: Residuals, variance: Array, groups: Array | None) -> tuple[float, Array]:
     """The p-value of a straight response, and the change that a curve makes to each error.
 
-    Mandel's test squares the part of the concentration that the model reproduces. A square term
-    does not follow a sigmoid, so the logistic curve of an immunoassay is tried as well.
+    Mandel's test adds a square term. That does not follow a sigmoid, so the logistic curve of an
+    immunoassay is tried as well.
     """
-    level = residuals.design @ (residuals.design.T @ residuals.concentration)
-    level = level / np.abs(level).max()
+    level = _level(residuals) / residuals.top
     bend, change = residuals.added_terms(level[None] ** 2, variance, groups)
     rank = np.unique(residuals.concentration, return_inverse=True)[1]
     if rank.max() + 1 < _FEWEST_LEVELS or np.isnan(bend):
@@ -37,7 +39,9 @@ def curvature(residuals: Residuals, variance: Array, groups: Array | None) -> tu
         terms = [_logistic(residuals, axis, variance, groups) for axis in _axes(residuals)]
         for term in terms:
             pvalue, other = residuals.added_terms(term[None], variance, groups, n_searched=2)
-            found += [(pvalue * len(terms) / _SIGMOID_SHARE, other)] * (pvalue >= 0)
+            curved = replace(residuals, values=residuals.values - other)
+            if curved.mean_square(variance) < _LEFT * residuals.mean_square(variance):
+                found.append((pvalue * len(terms) / _SIGMOID_SHARE, other))
     return min(found, key=lambda each: each[0])
 
 
@@ -55,23 +59,33 @@ def sigmoid_or_growth(
     share = (n_independent - residuals.design.shape[1] - 3) / n
     if share <= 0 or len(np.unique(residuals.concentration)) < _FEWEST_LEVELS:
         return found[0]
-    for axis in _axes(residuals):
+    axes = _axes(residuals)
+    for axis in axes:
         term = _logistic(residuals, axis, even, groups)
         pvalue, change = residuals.added_terms(term[None], even, groups, n_searched=2)
         curved = replace(residuals, values=residuals.values - change)
         ratio = residuals.mean_square(variance) / max(curved.mean_square(even), 1e-300)
         gain = n * np.log(ratio) + np.log(variance / even).sum()
-        found += [(max(pvalue, np.exp(-share * max(gain, 0) / 2)) / _SIGMOID_SHARE, change)]
+        pvalue = max(pvalue, np.exp(-share * max(gain, 0) / 2))
+        found.append((pvalue * len(axes) / _SIGMOID_SHARE, change))
     return min(found, key=lambda each: each[0])
 
 
+def _level(residuals: Residuals) -> Array:
+    """The part of the concentration that the model reproduces.
+
+    The rest is the residual itself, so any function of the given concentration would explain it.
+    """
+    return residuals.design @ (residuals.design.T @ residuals.concentration)
+
+
 def _axes(residuals: Residuals) -> list[Array]:
-    """The concentrations on a linear and on a logarithmic axis, each scaled from 0 to 1."""
-    c = residuals.concentration
-    axes = [(c - c.min()) / np.ptp(c)]
+    """The levels on a linear and on a logarithmic axis, each scaled from 0 to 1."""
+    c, level = residuals.concentration, _level(residuals)
+    axes = [(level - c.min()) / np.ptp(c)]
     if c.min() >= 0:
         lowest = c[c > 0].min()
-        axes.append(np.log(np.maximum(c / lowest, 1e-100)) / np.log(c.max() / lowest))
+        axes.append(np.log(np.maximum(level / lowest, 1e-6)) / np.log(c.max() / lowest))
     return axes
 
 

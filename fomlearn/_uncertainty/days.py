@@ -48,7 +48,21 @@ class Days:
         return cls(lines=lines, covariance=covariance, top=residuals.top)
 
     def at(self, c: Array) -> Array:
-        """The variance that a new day adds, the mean square behind it, and that square's dof.
+        """The variance that a new day adds, the mean square behind it, and that square's dof."""
+        between, usual, share = self._estimate(c)
+        # The calibration's own line is the mean of this many days.
+        count = 1 / np.sum(share**2, axis=0)
+        factor = 1 + 1 / count
+        return np.array([factor * between, factor * (between + usual), np.maximum(count - 1, 1)])
+
+    def mean_line(self, c: Array) -> Array:
+        """The error of the average day. It is not zero if the days hold different levels."""
+        share = self._estimate(np.array([0, self.top]))[2]
+        at_zero, at_top = np.sum(share * np.cumsum(self.lines, axis=1), axis=0)
+        return np.asarray(at_zero + (at_top - at_zero) * c / self.top)
+
+    def _estimate(self, c: Array) -> tuple[Array, Array, Array]:
+        """The variance between days, the noise in a day's line, and each day's weight.
 
         It is DerSimonian and Laird's estimate, which for like days is the analysis of variance.
         """
@@ -63,10 +77,7 @@ class Days:
             spread = np.maximum(np.sum(share * (1 - share), axis=0), 1e-300)
             usual = np.sum(share * (1 - share) * noise, axis=0) / spread
             between = np.maximum(squares / spread - usual, 0)
-        # The calibration's own line is the mean of this many days.
-        count = 1 / np.sum(share**2, axis=0)
-        factor = 1 + 1 / count
-        return np.array([factor * between, factor * (between + usual), np.maximum(count - 1, 1)])
+        return between, usual, share
 
 
 def _errors(residuals: Residuals) -> Array:
@@ -81,6 +92,14 @@ def across_days(residuals: Residuals) -> Residuals:
     return replace(
         residuals, values=_errors(residuals), design=design, held_out=False, is_exact=True
     )
+
+
+def on_average_day(
+    residuals: Residuals, within: Residuals, variance: Array, days: Days
+) -> Residuals:
+    """The errors that the standards would have had if all were measured on the average day."""
+    noise = within.whitened(variance)[0] * np.sqrt(variance)
+    return replace(across_days(residuals), values=noise + days.mean_line(residuals.concentration))
 
 
 def within_days(residuals: Residuals, standards: Standards) -> Residuals | None:

@@ -10,7 +10,7 @@ from fomlearn._solvers.line import Curve, Line, fit_line
 from fomlearn._uncertainty import bias
 from fomlearn._uncertainty.constant_variance import NO_ESTIMATE, Estimate, Scatter, pooled_variance
 from fomlearn._uncertainty.curves import ReadOffLines
-from fomlearn._uncertainty.days import Days, across_days
+from fomlearn._uncertainty.days import Days, on_average_day
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.fitted_variance import fit_variance_function, with_readings
 from fomlearn._uncertainty.repeated_readings import shared_part, solutions
@@ -98,16 +98,17 @@ def _variance(
         days = Days.of(source.residuals, np.asarray(standards.groups), noise)
     part = _Variance(days=days, shared=_shared(choice, standards), overlap=overlap)
 
-    # A fit whose weights are the variances has the textbook errors. Any other needs more.
-    textbook = np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
+    # A fit of one day whose weights are the variances has the textbook errors. Others need more.
+    textbook = not days and np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
     is_fitted = choice.function == "growing" or (choice.function == "constant" and not textbook)
     if choice.shapes and is_fitted:
-        own, trend = source.residuals, None
-        if found.may_be_biased:
+        own, trend = source.residuals, source.trend if days else None
+        if found.may_be_biased and not days:
             trend, c = choice.shrinking_trend, standards.Y[:, source.analyte]
             errors = bias.less_trend(source.given, c, trend) if trend else source.given
             own = Residuals.of(errors, standards, source.analyte, source.pooled[1])
-        own = across_days(own) if choice.by_day else own
+        if days:
+            own = on_average_day(own, residuals, choice.variance, days)
         if choice.shapes.of_means:
             floor, function = _of_solutions(choice, own, line)
             part = replace(part, overlap=1.0)

@@ -241,8 +241,12 @@ def _choose_function(source: AnalyteErrors, residuals: Residuals, standards: Sta
             found = replace(found, function="constant", variance=residuals.relative)
             found = _with_suspects(found, standards)
     if shapes and found.function == "constant":
-        level = _growth_level(residuals, expected=bool(source.stated and source.stated.varies))
-        found = replace(found, growth_pvalue=_pvalue(found, lambda each: each.growth_pvalue, level))
+        # Where the weights expect growth, a high standard that seems to be off is a sign of it.
+        expected = bool(source.stated and source.stated.varies)
+        level, pvalue = _growth_level(residuals, expected), shapes.growth_pvalue
+        if not expected:
+            pvalue = _pvalue(found, lambda each: each.growth_pvalue, level)
+        found = replace(found, growth_pvalue=pvalue)
         if forced or found.growth_pvalue < level:
             found = _growing(found, standards, Borrowed())
     if named and named.suspects.size > found.suspects.size:

@@ -149,7 +149,7 @@ class Shapes:
         scatter = solution_means.within(self.source) if self.of_means else None
         return Shapes(scatter) if scatter else None
 
-    @property
+    @cached_property
     def growth_pvalue(self) -> float:
         """The p-value of a constant variance, by the likelihood ratio of the best shape."""
         if self.of_means:  # the two parts are independent, and either may grow
