@@ -8,11 +8,12 @@ from sklearn.utils import Bunch
 from fomlearn._calibration.access import calibrated
 from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.through_steps import figures_of_merit, request_for, unwrap, vetted
+from fomlearn._core.detector import censored_results
 from fomlearn._core.input_checks import as_float
 from fomlearn._core.optional import require
 from fomlearn._core.records import Linearization
 from fomlearn._core.typing import Array
-from fomlearn._core.warnings import quietly, reissue
+from fomlearn._core.warnings import quietly, reissue, warn
 from fomlearn._decisions import band_limits
 from fomlearn._decisions.flags import predict_replicates
 from fomlearn._decisions.regulated import din_loq, epa_mdl, ich_limits
@@ -32,6 +33,7 @@ from fomlearn._uncertainty.distributions import (
 )
 from fomlearn._uncertainty.limits import limits as limits_of
 from fomlearn._uncertainty.request import Request
+from fomlearn.exceptions import NoiseWarning
 
 __all__ = [
     "characteristic_curve",
@@ -89,6 +91,12 @@ def currie_limit(blanks: Any, alpha: float = 0.05, beta: float = 0.05) -> Bunch:
             "round or clip their values. Blanks without a peak show no noise: use low spikes and "
             "epa_mdl instead."
         )
+    if np.apply_along_axis(censored_results, 0, blanks).any():
+        warn(
+            "The lowest result among the blanks is zero or recurs, as happens where no peak was "
+            "found. Such blanks show no noise, so Currie's limits do not hold. Use epa_mdl.",
+            NoiseWarning,
+        )
     n = len(blanks)
     std = blanks.std(axis=0, ddof=1) * np.sqrt(1 + 1 / n)
     mean = blanks.mean(axis=0)
@@ -134,10 +142,10 @@ def hubaux_vos_limit(model: Any) -> Bunch:
 
 def _hubaux_vos(final: Any, budget: Budget) -> Bunch:
     lines = calibrated(final).model.lines
-    found = band_limits.hubaux_vos(
+    critical, lod = band_limits.hubaux_vos(
         budget, lambda c: np.array([a.leverage(b) for a, b in zip(lines, c)])
     )
-    return _limits(final, *found)
+    return _limits(final, critical, np.maximum(lod, budget.threshold))
 
 
 def lorber_limit(model: Any) -> Bunch:

@@ -170,6 +170,11 @@ def error_rates(
     check_count(n_draws, "n_draws", 1, auto=False)
     truth = np.asarray(as_samples(X), dtype=float)
     Y, _, flat = as_concentrations(y, len(truth), "error_rates")
+    if np.isnan(truth.reshape(len(truth), -1)).all(axis=1).any():
+        raise ValueError(
+            "X stands for the true signals, so a standard cannot be NaN. For one without a peak, "
+            "give the signal that the calibration expects, or leave it out."
+        )
     if not 0 <= analyte < Y.shape[1]:
         raise ValueError(f"analyte must be a column of y, 0 to {Y.shape[1] - 1}; got {analyte}.")
     if analyte_signal is None:

@@ -259,6 +259,19 @@ class InternalStandard(_Correction):
         self.channels = channels
         self.mode = mode
 
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the weakest internal standard. A sample with a weaker one gets higher limits."""
+        self._least_signal = float(self._signals(X).min())
+        return super().fit(X, y)
+
+    def _signals(self, X: Any) -> Array:
+        """Each sample's internal standard."""
+        samples = as_samples(X, ragged=True)
+        if isinstance(samples, list):
+            return np.concatenate([self._signals(run[None]) for run in samples])
+        axis, own = self._positions(samples.shape)
+        return np.compress(own, samples, axis).reshape(len(samples), -1).sum(axis=1, dtype=float)
+
     def transform(self, X: Any) -> Any:
         """The other positions of each sample, over its internal standard's signal."""
         X = as_samples(X, ragged=True)
@@ -285,9 +298,7 @@ class InternalStandard(_Correction):
 
     def _divided(self, X: Array, first: int) -> Array:
         axis, own = self._positions(X.shape)
-        signal = np.compress(own, X, axis).sum(
-            axis=tuple(range(1, X.ndim)), dtype=float, keepdims=True
-        )
+        signal = self._signals(X).reshape(-1, *[1] * (X.ndim - 1))
         bad = np.flatnonzero(~(np.isfinite(signal) & (signal > 0)))
         if bad.size:
             raise ValueError(

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, Normalizer, StandardScaler
 
 import fomlearn
 from benchmarks.laboratory.conditions import Laboratory
 from benchmarks.laboratory.trials import observe
 from fomlearn import CalibratorCV, PLSRegressor, UnivariateCalibrator, datasets, detection, io
-from fomlearn.exceptions import ModelWarning
+from fomlearn.exceptions import ModelWarning, NoiseWarning
 from fomlearn.preprocessing import InternalStandard
 
 quiet = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
@@ -100,6 +101,70 @@ def test_no_limit_lies_below_the_integrators_threshold():
     model = UnivariateCalibrator().fit(np.where(X < 0.7, np.nan, X), c)
     assert UnivariateCalibrator().fit(X, c).lod_interval_[0] < 0.2
     assert 0.7 < model.lod_interval_[0] <= model.loq_interval_[0] < 1.2 and not model.warnings_
+
+
+@quiet
+def test_other_limits_respect_the_threshold():
+    c = np.repeat([0.2, 0.5, *LEVELS], 3)
+    model = UnivariateCalibrator().fit(np.where(areas(c) < 0.7, np.nan, areas(c)), c)
+    with pytest.warns(ModelWarning, match="may exceed the limit all the same"):
+        found = detection.decision_limits(model, [[np.nan]], 0.1)
+    assert found.cc_beta[0] > 0.7 and detection.hubaux_vos_limit(model).lod > 0.7
+    assert detection.din_loq(model).loq > 0.7
+
+
+def test_no_limit_lies_where_the_line_expects_no_area():
+    c = np.repeat(LEVELS, 3)
+    model = UnivariateCalibrator().fit(areas(c, loss=0.6), c)
+    assert 0.6 < model.lod_interval_[0] < 1
+
+
+def test_standards_on_the_grid_do_not_hide_the_rounding():
+    c = np.repeat(np.arange(6.0), 3)
+    X = np.round(0.05 * c, 3)[:, None]
+    X[7] += 0.001
+    found = UnivariateCalibrator(variance="constant").fit(X, c).figures_of_merit([[0.02]])
+    assert found.std[0] >= 0.02 / np.sqrt(12) and found.lod[0] >= 0.02
+
+
+def test_results_from_zero_areas_are_no_numbers():
+    spikes, blanks = [1.1, 1.2, 1.0, 1.15, 1.05, 1.1, 1.25], [0.8123, 0.9371] + [0.5077] * 5
+    assert detection.epa_mdl(spikes, blanks).mdl == 0.9371
+    with pytest.warns(NoiseWarning, match="no peak was found"):
+        detection.currie_limit(blanks)
+
+
+def test_an_aliquot_without_a_peak_is_named():
+    added = np.arange(0, 12, 2)
+    with pytest.warns(ModelWarning, match="Aliquot 0 gave no peak"):
+        fomlearn.standard_addition([0, 291, 489, 692, 890, 1089], added)
+    model = UnivariateCalibrator().fit(areas(LEVELS), LEVELS)
+    with pytest.raises(ValueError, match="Aliquot 0 gave no peak"):
+        fomlearn.standard_addition([np.nan, 2.9, 4.9, 6.9, 8.9, 10.9], added, model=model)
+    with pytest.raises(ValueError, match="true signals"):
+        fomlearn.montecarlo.error_rates(model, [[np.nan], [1], [2], [3]], np.arange(4), 0.1)
+
+
+def test_a_reference_sample_without_a_peak_fails_the_report(tmp_path):
+    model = UnivariateCalibrator(weighting="1/x2").fit(areas(LEVELS), LEVELS)
+    path = tmp_path / "report.html"
+    fomlearn.report.write_report(path, model, [[np.nan], [10.1], [49.5]], [10, 10, 50])
+    page = path.read_text("utf-8")
+    assert "checks failed: single references" in page and "weighted by 1/x2" in page
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "build",
+    [make_pipeline, fomlearn.make_pipeline, lambda *steps: CalibratorCV(make_pipeline(*steps))],
+)
+def test_the_bound_follows_a_weak_internal_standard(build):
+    c = np.repeat(np.append(0.3, LEVELS), 2)
+    X = np.column_stack([np.where(c < 1, np.nan, areas(c)[:, 0]), np.full(len(c), 5.0)])
+    model = build(InternalStandard(1), UnivariateCalibrator(weighting="1/x2")).fit(X, c)
+    found = fomlearn.figures_of_merit(model, [[np.nan, 5], [np.nan, 1], [3, 1]])
+    # The smallest peak that was seen is that of the standard at 1.
+    assert found.less_than[0] < 4.5 < min(found.less_than[1], found.lod[2])
 
 
 def test_a_lost_injection_is_named():

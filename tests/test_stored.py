@@ -11,8 +11,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fomlearn
-from fomlearn._calibration.access import calibrated
-from fomlearn._compose.through_steps import unwrap
 from fomlearn._core.storage import FORMAT_VERSION
 from fomlearn.base import restore
 
@@ -41,16 +39,12 @@ def load(name):
         return Unpickler(file).load()
 
 
-def assert_same_figures(found, expected, name="", count=15, top=np.inf):
+def assert_same_figures(found, expected, name="", count=15):
     """Format 1 had 15 fields."""
     for field in fields(expected)[:count]:
         new, old = getattr(found, field.name), getattr(expected, field.name)
         if field.name == "residual_limit":  # format 2 gave none for runs
             new = np.where(np.isnan(old), np.nan, new)
-        if field.name == "loq":  # older formats gave one above the highest standard too
-            new = np.where(np.isinf(new) & (old > top), old, new)
-        if field.name == "extrapolated":  # older formats marked results only further up
-            new = new & (old | (found.prediction <= top))
         if old.dtype.kind == "f":
             assert_allclose(new, old, rtol=1e-4, atol=1e-12, err_msg=f"{name}: {field.name}")
         elif field.name == "reason":  # format 2 gave this general reason for every flagged run
@@ -79,8 +73,7 @@ def test_stored_models_give_their_stored_results(file):
         if not isinstance(each["X"], UnreadableFrame):
             found = fomlearn.figures_of_merit(model, each["X"])
             count = 15 if file == "format_1_wide" else 18
-            top = calibrated(unwrap(model)[1]).errors.top
-            assert_same_figures(found, each["figures"], each["name"], count, top)
+            assert_same_figures(found, each["figures"], each["name"], count)
 
 
 def test_a_newer_format_is_refused():

@@ -8,8 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from fomlearn._addition.line import Responses, StandardAddition, extrapolate
 from fomlearn._addition.readings import independent
-from fomlearn._addition.responses import predicted, self_calibrated
+from fomlearn._addition.responses import predicted, self_calibrated, warn_no_peak
 from fomlearn._compose.steps import split
+from fomlearn._core.detector import Detector, Source
 from fomlearn._core.frames import Table
 from fomlearn._core.input_checks import as_float, as_groups
 from fomlearn._core.typing import Array
@@ -92,6 +93,9 @@ def standard_addition(
         )
     elif signals[0].size == 1:
         found = Responses(as_float(signals, allow_nan=False).ravel(), np.ones(len(design)))
+        column = found.values[:, None]
+        detector = Detector.of(column, design[:, 1], Source())
+        warn_no_peak(detector.has_no_peak(column), found.values)
     else:
         raise ValueError(
             f"Each aliquot has {signals[0].size} channels, and one spectrum cannot show which part "

@@ -35,6 +35,7 @@ def predicted(
     values, outlier = (
         np.reshape(each, (len(design), -1))[:, i] for each in (figures.prediction, figures.outlier)
     )
+    warn_no_peak(np.reshape(figures.no_peak, (len(design), -1))[:, i], values)
     if outlier.any():
         warn(
             f"Aliquot {listed(np.flatnonzero(outlier))} is an outlier to the model, so the result "
@@ -68,6 +69,18 @@ def predicted(
     if not external:
         return found
     return _with_misfit(found, design, unwrap(model)[1], i, own.min() / gain[0] ** 2)
+
+
+def warn_no_peak(no_peak: Array, values: Array) -> None:
+    """An aliquot without a peak has no place on the line. It is refused if it has no value."""
+    if no_peak.any():
+        text = (
+            f"Aliquot {listed(np.flatnonzero(no_peak))} gave no peak, so its signal is unknown, "
+            "and the result does not hold. Leave it out: the others still give the line."
+        )
+        if np.isnan(values).any():
+            raise ValueError(text)
+        warn(text, ModelWarning)
 
 
 def _with_misfit(found: Responses, design: Array, final: Any, i: int, own: float) -> Responses:

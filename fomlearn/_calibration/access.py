@@ -121,14 +121,15 @@ class Calibrated:
         pull_back: PullBack | None = None,
         raw: Any = None,
         hidden: Array | bool = False,
+        weakness: Array | float = 1.0,
     ) -> FiguresOfMerit:
-        """The figures of merit. The last three arguments come from a pipeline.
+        """The figures of merit. The last four arguments come from a pipeline.
 
-        They are the way back through its steps, the samples before those, and the outliers that
-        the steps hide.
+        They are the way back through its steps, the samples before those, the outliers that the
+        steps hide, and the weakness of each sample's internal standard.
         """
         samples = self.test_samples(X)
-        readings = Readings.of(self.record, samples, raw)
+        readings = Readings.of(self.record, samples, raw, weakness)
         flag = self.record.pipeline_flag
         task = partial(_figures, self.errors, flag, readings, request, pull_back)
         parts = list(self._map(task, samples, request))

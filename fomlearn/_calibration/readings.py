@@ -13,7 +13,7 @@ from fomlearn._core.typing import Array, Samples
 from fomlearn._uncertainty.error_model import ErrorModel
 
 _AT_CEILING = "signal at the detector's ceiling"
-_UNKNOWN_IF_MISSING = ("prediction", "std", "sensitivity")
+_UNKNOWN_IF_MISSING = ("prediction", "std")
 _VOID_WITHOUT_PEAK = ("detected", "above_lod", "outlier", "extrapolated")
 
 
@@ -26,10 +26,11 @@ class Readings:
     #: The reading is the lowest possible, whether that is censored or only rounded.
     at_floor: Array
     at_ceiling: Array
-    noise_factor: Array
+    #: How many times weaker the internal standard is than in any standard, and at least 1.
+    weakness: Array
 
     @classmethod
-    def of(cls, record: Fitted, samples: Samples, raw: Any) -> Self:
+    def of(cls, record: Fitted, samples: Samples, raw: Any, weakness: Array | float) -> Self:
         """``raw`` is the input of a pipeline, whose steps have turned it into ``samples``."""
         views, notes = [(record.detector, samples)], record.pipeline_notes
         measured = samples if raw is None else numeric_samples(raw)
@@ -41,12 +42,12 @@ class Readings:
             no_peak=np.any([each.has_no_peak(X) for each, X in views], axis=0),
             at_floor=np.any([each.is_at_floor(X) for each, X in views], axis=0),
             at_ceiling=np.any([flat_top, *(each.is_at_ceiling(X) for each, X in views)], axis=0),
-            noise_factor=np.max([each.noise_factor(X) for each, X in views], axis=0),
+            weakness=np.maximum(record.detector.weakness(samples) * weakness, 1),
         )
 
     def applied_to(self, linear: Linearization, rows: slice, errors: ErrorModel) -> Linearization:
         """A block's linearization, with the noise of a weak internal standard and the ceiling."""
-        factor, at_ceiling = self.noise_factor[rows, None], self.at_ceiling[rows, None]
+        factor, at_ceiling = self.weakness[rows, None] ** 2, self.at_ceiling[rows, None]
         if factor.max() > 1:
             linear = replace(linear, noise_factor=errors.noise_factor(linear) * factor)
         if not at_ceiling.any():
@@ -60,10 +61,14 @@ class Readings:
         """A block's figures, in which a sample without a peak has only an upper bound."""
         # If a zero seems to hold analyte, it is no rounded reading of a blank either.
         no_peak = self.no_peak[rows, None] | (self.at_floor[rows, None] & found["detected"])
+        # The threshold applies to the peak before it is divided by the internal standard's.
+        weakness, missing = self.weakness[rows, None], self.is_missing[rows, None]
+        if weakness.max() > 1:
+            least = weakness * errors.threshold
+            found = found | {name: np.maximum(found[name], least) for name in ("lod", "loq")}
         if not no_peak.any():
             return found
-        missing = self.is_missing[rows, None]
-        bound = np.fmax(errors.sure_peak, found["lod"])
+        bound = np.fmax(weakness * errors.sure_peak, found["lod"])
         return {
             **found,
             **{name: np.where(missing, np.nan, found[name]) for name in _UNKNOWN_IF_MISSING},

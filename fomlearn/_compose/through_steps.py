@@ -10,11 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from fomlearn._calibration.access import calibrated
 from fomlearn._checks import review as checks
-from fomlearn._compose.chain_rule import Differentiated
+from fomlearn._compose.chain_rule import Differentiated, transform
 from fomlearn._compose.steps import projects, split, uses_y
 from fomlearn._core.frames import Columns, Table, check_axis, framed
 from fomlearn._core.signal_noise import as_noise
-from fomlearn._core.typing import Array
+from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import listed, warn
 from fomlearn._uncertainty.figures import PullBack
 from fomlearn._uncertainty.precision_profile import PrecisionProfile, profile_block
@@ -112,7 +112,16 @@ def figures_of_merit(
     final, processed, request, pull_back, hidden = _through_steps(
         model, X, signal_std, n_replicates
     )
-    return calibrated(final).figures(processed, request, pull_back, X, hidden)
+    weakness = _weakness(split(model)[0], X)
+    return calibrated(final).figures(processed, request, pull_back, X, hidden, weakness)
+
+
+def _weakness(steps: list[Any], X: Any) -> Array | float:
+    """How many times weaker each sample's internal standard is than the standards' weakest."""
+    for position, step in enumerate(steps):
+        if hasattr(step, "_least_signal"):
+            return step._least_signal / step._signals(transform(steps[:position], X))
+    return 1.0
 
 
 def precision_profile(
@@ -133,6 +142,7 @@ def _through_steps(
     (processed, hidden), pull_back = preprocess(steps, final, X), None
     if steps:
         table = Table(X)
+        table.values = _without_gaps(table.values, final, processed)
         chain = Differentiated.of_steps(steps, table.restored)
         if not chain.is_repeatable(np.asarray(table.values[0], dtype=float)):
             raise ValueError(
@@ -144,6 +154,15 @@ def _through_steps(
         pull_back = partial(_pull_back, chain, table, error)
     request = request_for(steps, final, X, signal_std, n_replicates)[0]
     return final, processed, request, pull_back, hidden
+
+
+def _without_gaps(raw: Samples, final: BaseCalibrator, processed: Any) -> Samples:
+    """A step has no derivative at a missing peak, so it is taken at zero."""
+    fitted = calibrated(final)
+    if fitted.record.detector.peak_columns is None or isinstance(raw, list):
+        return raw
+    missing = fitted.record.detector.is_missing(fitted.test_samples(processed))
+    return np.where(missing.reshape(-1, *[1] * (raw.ndim - 1)), np.nan_to_num(raw), raw)
 
 
 def _pull_back(

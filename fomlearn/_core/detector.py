@@ -16,8 +16,8 @@ from fomlearn._core.typing import Array, Samples
 # The chance below which zeros are no rounded readings. The level is loose, since a wrong decision
 # only leaves out a blank, and gives no warning.
 _ZERO_LEVEL = 0.02
-# The same for a ceiling. Every test sample is tested too, so the level is strict.
-_CEILING_LEVEL = 1e-4
+# The same for any other value that recurs. Every test sample is tested too, so the level is strict.
+_TIE_LEVEL = 1e-4
 # How many neighbouring readings show the line and its noise at one end of the range.
 _NEIGHBOURS = 5
 # How many cells show how densely the values lie just below the largest.
@@ -39,6 +39,8 @@ class Detector:
     floor: float = np.nan
     is_censored: bool = False
     ceiling: float = np.nan
+    #: For a single signal, the step to which it was rounded.
+    step: float = 0.0
     #: Which columns are an internal standard's, and the least that they sum to in a standard.
     internal_columns: Array | None = None
     least_internal: float = np.nan
@@ -68,6 +70,7 @@ class Detector:
             floor=floor,
             is_censored=is_censored,
             ceiling=_ceiling(peaks[:, np.argmax(peaks.max(axis=0))], c),
+            step=_rounding_step(np.unique(peaks - peaks.min())) * (X.shape[1] == 1),
         )
 
     def is_missing(self, X: Samples) -> Array:
@@ -95,12 +98,12 @@ class Detector:
             return np.zeros(len(X), dtype=bool)
         return np.array([np.any(sample == self.ceiling) for sample in X])
 
-    def noise_factor(self, X: Samples) -> Array:
-        """How much dividing by a weak internal standard raises the variance of a blank."""
+    def weakness(self, X: Samples) -> Array:
+        """How many times weaker each sample's internal standard is than the standards' weakest."""
         if self.internal_columns is None:
             return np.ones(len(X))
         found = np.asarray(X)[:, self.internal_columns].sum(axis=1)
-        return np.maximum(self.least_internal / np.where(found > 0, found, np.inf), 1) ** 2
+        return self.least_internal / np.where(found > 0, found, np.inf)
 
 
 @dataclass(frozen=True)
@@ -127,32 +130,39 @@ def _floor(X: Array, c: Array, zeros: str) -> tuple[float, bool]:
         chances = _chances_of_reading(0.0, levels, signal[~is_zero], c[~is_zero])
         return 0.0, bool(chances.prod() < _ZERO_LEVEL)
     # A step that centres the signal moves the zeros, but they stay equal.
-    if X.shape[1] == 1 and _chance_of_tie(signal.min(), signal, c) < _CEILING_LEVEL:
+    if X.shape[1] == 1 and _chance_of_tie(signal.min(), signal, c) < _TIE_LEVEL:
         return float(signal.min()), True
     return np.nan, False
 
 
-def zeros_are_censored(results: Array, is_expected: bool) -> bool:
-    """Whether the zeros among replicate results stand for no peak.
+def censored_results(results: Array) -> Array:
+    """Which of some replicate results stand for no peak.
 
-    They are rounded results if any is negative, or if they are no commoner than rounding makes
-    them in a normal distribution. ``is_expected`` says
-    that other results are known to have had no peak.
+    NaN does. A signal of zero always gives the same result, which is the lowest. So that result
+    does too, if it is zero or recurs, and is commoner than rounding makes it in a normal
+    distribution.
     """
-    is_zero = results == 0
-    if not is_zero.any() or results.min() < 0:
-        return False
-    if is_expected or is_zero.all():
-        return True
-    step, distance = _rounding_step(results), results.mean()
-    near, far = ((half - distance) / results.std(ddof=1) for half in (step / 2, -step / 2))
+    missing = np.isnan(results)
+    if missing.all():
+        return missing
+    lowest = results[~missing].min()
+    is_lowest = results == lowest
+    if lowest == 0 and (missing.any() or is_lowest.all()):
+        return missing | is_lowest
+    count = is_lowest.sum() - (lowest != 0)  # some result has to be the lowest
+    if missing.any() or not count or is_lowest.all():
+        return missing
+    above = results - lowest
+    step = _rounding_step(above if lowest == 0 else np.abs(results))
+    near, far = ((half - above.mean()) / above.std(ddof=1) for half in (step / 2, -step / 2))
     chance = special.ndtr(near) - special.ndtr(far)
-    return bool(special.bdtrc(is_zero.sum() - 1, len(results), chance) < _ZERO_LEVEL)
+    level = _ZERO_LEVEL if lowest == 0 else _TIE_LEVEL
+    return is_lowest & (special.bdtrc(count - 1, len(results), chance) < level)
 
 
 def _ceiling(signal: Array, c: Array) -> float:
     top = float(signal.max())
-    return top if top > 0 and _chance_of_tie(top, signal, c) < _CEILING_LEVEL else np.nan
+    return top if top > 0 and _chance_of_tie(top, signal, c) < _TIE_LEVEL else np.nan
 
 
 def _chance_of_tie(value: float, signal: Array, c: Array) -> float:
@@ -224,7 +234,7 @@ def ceiling_of_cells(X: Samples) -> float:
         return np.nan
     step = np.diff(np.append(values, top)).min()
     expected = _FLAT_TOP * len(lower) * step / (top - values[0])
-    return top if special.pdtrc(count - 2, expected) < _CEILING_LEVEL else np.nan
+    return top if special.pdtrc(count - 2, expected) < _TIE_LEVEL else np.nan
 
 
 def has_flat_top(X: Samples) -> Array:

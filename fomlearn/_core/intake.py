@@ -214,7 +214,7 @@ def _with_weights(found: Standards, weights: Any, weighting: Any) -> Standards:
             )
         weights = weighting
     if not isinstance(weights, str):
-        return replace(found, weights=as_weights(weights, found.Y))
+        return replace(found, weights=as_weights(weights, found.Y, found.no_peak))
     power = power_of(weights)
     return replace(found, weights=common_weights(found.Y, power), weight_power=power)
 

@@ -31,12 +31,14 @@ def common_weights(Y: Array, power: int) -> Array:
     return np.exp(np.log(by_power(Y, power)).mean(axis=1))
 
 
-def as_weights(weights: Any, Y: Array) -> Array | None:
+def as_weights(weights: Any, Y: Array, no_peak: Array | None) -> Array | None:
     """A blank's weight may be infinite, as 1/0 is. It then gets the largest of the others."""
     if weights is None:
         return None
     weights = np.asarray(weights, dtype=float)
     if weights.shape == (len(Y),):
+        if no_peak is not None:  # 1/y has no value there, and they are left out
+            weights = np.where(no_peak, 0.0, weights)
         of_blanks = np.isposinf(weights) & (Y == 0).any(axis=1)
         weights = np.where(of_blanks, weights[~of_blanks].max(initial=0), weights)
     if weights.shape != (len(Y),) or not np.all(np.isfinite(weights) & (weights >= 0)):

@@ -8,7 +8,7 @@ from sklearn.utils import Bunch
 
 from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import precision_profile, unwrap, vetted
-from fomlearn._core.detector import zeros_are_censored
+from fomlearn._core.detector import censored_results
 from fomlearn._core.labels import column_names, positions
 from fomlearn._core.typing import Array
 from fomlearn._decisions.band_limits import fixed_point
@@ -157,8 +157,8 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
         Concentrations found in seven or more samples that were spiked at one low level.
     blanks : array-like of shape (n_blanks,) or (n_blanks, n_analytes), default=None
         Concentrations found in seven or more method blanks, negative ones included. NaN stands
-        for a blank without a peak. So does zero, unless some blank is below zero, or the others
-        show that it is a rounded result.
+        for a blank without a peak. So does the lowest result if it is zero or recurs, unless
+        rounding explains that.
 
     Returns
     -------
@@ -174,10 +174,6 @@ def epa_mdl(spikes: Any, blanks: Any = None) -> Bunch:
 
     names = column_names(spikes), column_names(blanks)
     spikes = _replicates(spikes, "spikes", _FEWEST_REPLICATES)
-    if np.apply_along_axis(zeros_are_censored, 0, spikes, is_expected=False).any():
-        raise ValueError(
-            "A spike was found as 0, so it gave no peak. Spike high enough for all to give one."
-        )
     from_spikes, from_blanks = _spread(spikes), np.nan * spikes[0]
     if blanks is not None:
         blanks = _enough(blanks, "blanks", _FEWEST_REPLICATES)
@@ -199,8 +195,7 @@ def _spread(values: Array) -> Array:
 
 def _from_blanks(blanks: Array) -> float:
     """The limit that one analyte's blanks give."""
-    no_peak = np.isnan(blanks)
-    no_peak |= (blanks == 0) & zeros_are_censored(blanks[~no_peak], bool(no_peak.any()))
+    no_peak = censored_results(blanks)
     if no_peak.all():
         return np.nan
     if not no_peak.any():
@@ -224,7 +219,7 @@ def _enough(values: Any, name: str, fewest: int) -> Array:
 
 def _replicates(values: Any, name: str, fewest: int) -> Array:
     values = _enough(values, name, fewest)
-    if np.isnan(values).any():
+    if np.apply_along_axis(censored_results, 0, values).any():
         raise ValueError(
             f"The {name} must be finite concentrations, but some gave no peak, and so show no "
             "scatter. Use samples that are spiked high enough for all to give one."
@@ -232,6 +227,7 @@ def _replicates(values: Any, name: str, fewest: int) -> Array:
     if not np.all(np.ptp(values, axis=0)):
         raise ValueError(
             f"The {name} must be finite concentrations that differ, with a row per replicate. Do "
-            "not round or clip them, and keep the negative ones."
+            "not round or clip them, and keep the negative ones. Write NaN for a blank without a "
+            "peak."
         )
     return values

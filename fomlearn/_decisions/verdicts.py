@@ -10,10 +10,11 @@ from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import figures_of_merit, lod_interval, unwrap
 from fomlearn._core.labels import positions
 from fomlearn._core.typing import Array
-from fomlearn._core.warnings import listed, quietly
+from fomlearn._core.warnings import listed, quietly, warn
 from fomlearn._decisions.band_limits import fixed_point
 from fomlearn._decisions.shared import SplitProfile, check_range, error_rates, warn_infinite
 from fomlearn._uncertainty.distributions import noncentrality, t_quantile
+from fomlearn.exceptions import ModelWarning
 
 
 def decision_limits(
@@ -54,8 +55,9 @@ def decision_limits(
     -------
     Bunch
         ``cc_alpha``, ``cc_beta``, ``exceeds`` (``prediction > cc_alpha``), ``prediction``,
-        ``outlier`` and ``extrapolated``, each shaped like ``predict(X)``. The decision on an
-        outlier does not hold.
+        ``outlier``, ``extrapolated`` and ``less_than``, each shaped like ``predict(X)``. The
+        decision on an outlier does not hold. A sample without a peak never exceeds the limit, but
+        is only shown to be below ``less_than``.
 
     Examples
     --------
@@ -97,6 +99,15 @@ def decision_limits(
         # A curved model knows more about its blanks than the line through its whole range does.
         cc_alpha = np.where(limit == 0, figures.critical_level.reshape(std.shape), cc_alpha)
         cc_beta = np.where(limit == 0, figures.lod.reshape(std.shape), cc_beta)
+    undecided = (figures.less_than.reshape(std.shape) > cc_beta) & (limit > 0)
+    cc_beta = np.maximum(cc_beta, calibrated(final).errors.threshold)
+    if undecided.any():
+        warn(
+            f"Sample {listed(np.flatnonzero(undecided.any(axis=1)))} gave no peak, but the "
+            "standards do not show that one just above the permitted limit would. It may exceed "
+            "the limit all the same. Add standards near the permitted limit.",
+            ModelWarning,
+        )
     cause = "its results do not rise enough above the limit, or their error grows as fast"
     warn_infinite(cc_beta, "CC beta", final, f"{cause}. See the model's checks_.")
     return Bunch(
@@ -106,6 +117,7 @@ def decision_limits(
         prediction=figures.prediction,
         outlier=figures.outlier,
         extrapolated=figures.extrapolated,
+        less_than=figures.less_than,
     )
 
 
@@ -131,6 +143,11 @@ def _stated_precision(study: Any, names: list[str], n_replicates: int) -> tuple[
         raise ValueError(
             "precision must be the result of fomlearn.validation.precision, for results with one "
             f"column per analyte ({len(names)})."
+        )
+    if np.isnan(std[order]).any():
+        raise ValueError(
+            "This precision study has one series, and so no intermediate precision. Measure on "
+            "several days, and pass those as its series."
         )
     if n_replicates != 1:
         raise ValueError(

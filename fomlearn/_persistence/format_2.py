@@ -1,12 +1,7 @@
 """The upgrades from format 2, whose estimators kept their parts separately."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from fomlearn._calibration.record import Fitted, PipelineFlag
 from fomlearn._core.storage import State, upgrades
-from fomlearn._uncertainty.estimation import upper_bound
 
 _PARTS = (
     "_model",
@@ -27,15 +22,9 @@ def _as_one_record(old: State) -> State:
     errors = old["_errors"]
     table, checks = old.get("_findings") or (None, None)
     limits = getattr(errors, "outlier_limits", None)
-    kept = errors
-    if table is not None:  # today's rules for the top of the range
-        Y = table.reference.reshape(len(table.reference), -1)
-        Y = Y if old.get("fit_intercept", True) else np.vstack([Y, 0 * Y[0]])
-        highest = np.minimum(errors.bounds[1], [upper_bound(c) for c in Y.T])
-        kept = replace(errors, top=Y.max(axis=0), bounds=np.array([errors.bounds[0], highest]))
     state["_fitted"] = Fitted(
         model=old["_model"],
-        errors=kept,
+        errors=errors,
         layout=old["_layout"],
         published=tuple(name for name in state if name.endswith("_")),
         table=table,

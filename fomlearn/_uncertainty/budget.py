@@ -56,6 +56,8 @@ class Budget:
     days: Sequence[Days | None] = ()
     #: Whether to leave out the sample's own error, and keep what it inherits.
     inherited_only: bool = False
+    #: The variance that the rounding of a reading causes. Standards on its grid would hide it.
+    quantization: Array | float = 0.0
     loq_precision: float = 0.1
     #: Per analyte: the highest standard, and the concentration below which a peak may be missing.
     top: Array | float = np.inf
@@ -107,12 +109,13 @@ class Budget:
 
     def own(self, concentration: Any) -> Any:
         """The variance of the mean of the sample's own readings."""
-        if not any(self.functions):
-            return self.signal * self._after_averaging(concentration)
-        levels = _per_analyte(concentration, len(self.functions))
-        pairs = zip(self.functions, levels.T)
-        factor = np.transpose([each.own_at(c) if each else np.ones(len(c)) for each, c in pairs])
-        return (self.signal + self._floor * (factor - 1)) * self._after_averaging(concentration)
+        variance = self.signal
+        if any(self.functions):
+            levels = _per_analyte(concentration, len(self.functions))
+            pairs = zip(self.functions, levels.T)
+            factor = np.transpose([f.own_at(c) if f else np.ones(len(c)) for f, c in pairs])
+            variance = variance + self._floor * (factor - 1)
+        return np.maximum(variance, self.quantization) * self._after_averaging(concentration)
 
     def between_days(self, concentration: Any) -> Array:
         """The three rows of `Days.at`, each with a column per analyte."""

@@ -49,6 +49,7 @@ class ErrorModel:
     overlap: Array | float = 1.0
     top: Array | float = np.inf
     threshold: Array | float = 0.0
+    quantization: Array | float = 0.0
     #: Per analyte, the concentration from which a sample is known to give a peak.
     sure_peak: Array | float = 0.0
 
@@ -146,7 +147,9 @@ class ErrorModel:
         # it keeps as much as the variance is uncertain.
         white = self.white_variance if budget.reference.any() else 0.0
         least = np.where(white, white, variance * np.sqrt(2 / dof))
-        budget = replace(budget, shared=self.shared, overlap=self.overlap)
+        budget = replace(
+            budget, shared=self.shared, overlap=self.overlap, quantization=self.quantization
+        )
         return budget.from_observed(variance, dof, factor, least)
 
 

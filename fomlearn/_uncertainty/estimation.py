@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fomlearn._core.records import Calibration, Standards
+from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._solvers.line import Curve, Line, fit_line
 from fomlearn._uncertainty import bias
@@ -68,6 +69,7 @@ def estimate(found: Calibration, standards: Standards) -> Estimation:
         noise_inflation=found.noise_inflation,
         bounds=np.transpose(bounds),
         top=standards.Y.max(axis=0),
+        quantization=_quantization(found, standards, choices),
         lines=lines,
         functions=[part.function for part in parts],
         reference_functions=references,
@@ -154,6 +156,16 @@ def _shared(choice: Choice, standards: Standards) -> float:
     return shared_part(scaled, same[choice.residuals.rows])[0]
 
 
+def _quantization(found: Calibration, standards: Standards, choices: list[Choice | None]) -> Array:
+    """Per analyte, the variance of a blank's result from rounding alone.
+
+    Signals without any error show no step of rounding, but only the steps between their levels.
+    """
+    has_noise = [bool(each and each.source.has_noise) for each in choices]
+    slopes = np.nan_to_num(squared_norm(found.blanks.gradient)[0])
+    return np.asarray(standards.detector.step**2 / 12 * slopes * has_noise)
+
+
 def _lines(found: Calibration, standards: Standards) -> list[Line | Curve]:
     """Per analyte, a line with the leverage of the fit. A calibration curve stands for itself."""
     if isinstance(found.model, ReadOffLines) and isinstance(found.model.lines[0], Curve):
@@ -180,12 +192,7 @@ def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, fl
     stated = choice.source.stated if choice and choice.function == "stated" else None
     if stated and c.min() > 0 and not has_floor(stated):
         lowest = max(lowest, c.min() / 2)
-    return lowest, upper_bound(levels)
-
-
-def upper_bound(c: Array) -> float:
-    """The result above which a sample is extrapolated."""
-    return float(c.max() + 0.1 * np.ptp(c))
+    return lowest, levels[-1] + 0.1 * np.ptp(levels)
 
 
 def _bias(

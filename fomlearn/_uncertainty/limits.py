@@ -56,7 +56,9 @@ def limits(budget: Budget, blank_leverage: Any) -> Limits:
             loq = _settled(lambda c: std(c) / gain / steepnesses(budget.lines, c), loq)
         reach = [each.reach if each else np.inf for each in budget.functions]
         lod, loq = (np.where(limit > reach, np.inf, limit) for limit in (lod, loq))
-    lod, loq = np.maximum(lod, budget.threshold), np.maximum(loq, budget.threshold)
+    lod = np.maximum(lod, budget.threshold)
+    # A precision that is looser than the usual one can be reached below the LOD.
+    loq = np.maximum(loq, lod if budget.loq_precision > 0.1 else budget.threshold)
     return Limits(
         critical_level=offset + t * blank_std,
         lod=np.where(blind, np.inf, lod),

@@ -12,6 +12,7 @@ from scipy import special
 
 from fomlearn._core.records import Model, Standards
 from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly
 from fomlearn._uncertainty.error_model import ErrorModel
 
 _SURE = special.ndtri(0.95)
@@ -22,19 +23,21 @@ _LOST = special.ndtri(0.9999)
 def with_threshold(errors: ErrorModel, model: Model, every: Standards) -> tuple[ErrorModel, Array]:
     """The error model with those concentrations, and the standards that lost a peak above them.
 
-    The limits change only if a standard that holds the analyte gave no peak. Blanks without one
-    are expected at any threshold.
+    The limits change only if a standard that holds the analyte gave no peak, or if a signal of zero
+    already means some analyte. Blanks without a peak are expected at any threshold.
     """
-    lost = np.zeros(every.Y.shape, dtype=bool)
-    if every.detector.smallest_peak is None:
+    lost, detector = np.zeros(every.Y.shape, dtype=bool), every.detector
+    if detector.smallest_peak is None or detector.peak_columns is None:
         return errors, lost
-    smallest = np.maximum(model.predict(every.detector.smallest_peak[None])[0], 0)
-    leverage = np.transpose([line.leverage(c) for line, c in zip(errors.lines, smallest.T)])
-    std = np.nan_to_num(errors.std_of(leverage, smallest))
-    sure = (smallest + _SURE * std)[0]
-    errors = replace(errors, sure_peak=sure)
-    if every.no_peak is None:
-        return errors, lost
-    holds = every.no_peak[:, None] & (every.Y > 0)
-    lost = holds & (smallest + _LOST * std < every.Y)
-    return replace(errors, threshold=sure * np.any(holds & ~lost, axis=0)), lost
+    nothing = np.where(detector.peak_columns, np.nan_to_num(detector.floor), detector.smallest_peak)
+    with quietly():
+        c = np.maximum(model.predict(np.array([detector.smallest_peak, nothing]))[0], 0)
+    leverage = np.transpose([line.leverage(each) for line, each in zip(errors.lines, c.T)])
+    std = np.nan_to_num(errors.std_of(leverage, c))
+    sure, above_zero = c + _SURE * std
+    threshold = np.where(detector.is_censored & (c[1] > 0), np.minimum(above_zero, sure), 0)
+    if every.no_peak is not None:
+        holds = every.no_peak[:, None] & (every.Y > 0)
+        lost = holds & (c[0] + _LOST * std[0] < every.Y)
+        threshold = np.where(np.any(holds & ~lost, axis=0), sure, threshold)
+    return replace(errors, sure_peak=sure, threshold=threshold), lost

@@ -12,9 +12,11 @@ import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import unwrap
 from fomlearn._core.labels import by_name
 from fomlearn._core.signal_noise import as_noise
+from fomlearn._models.line import LineModel
 from fomlearn._version import __version__
 from fomlearn.report._html import Block, Table, Text, note, number
 
@@ -83,14 +85,20 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
         "Unless a warning says otherwise, a blank exceeds the critical level with a probability of "
         f"{100 * final.alpha:g}% (false positive), and a sample at the limit of detection (LOD) "
         f"stays below it with a probability of {100 * final.beta:g}% (false negative). The limit "
-        "of quantitation (LOQ) is ten times the standard error of a blank or, if the noise grows "
-        "with concentration, the concentration whose standard error is a tenth of it."
+        f"of quantitation (LOQ) is {1 / final.loq_precision:.3g} times the standard error of a "
+        "blank or, if the noise grows with concentration, the concentration whose standard error "
+        f"is {100 * final.loq_precision:g}% of it. There is none above the highest standard."
     )
     return [Text(" ".join(sentences)), Text(rates)]
 
 
 def _weighting(final: Any) -> list[str]:
-    if "weighting" not in final.get_params():
+    given = calibrated(final).record.arguments
+    weights = final.weighting if given is None or final.weighting else given.sample_weight
+    if weights is not None and not hasattr(final, "weighting_"):
+        name = weights if isinstance(weights, str) else "the weights that were given"
+        return [f"The standards were weighted by {name}."]
+    if "weighting" not in final.get_params() or isinstance(calibrated(final).model, LineModel):
         return []
     if not hasattr(final, "weighting_"):
         return [

@@ -110,7 +110,11 @@ def _bias(r: Bunch) -> Iterator[Check]:
         fault = f"The results for {r.analyte} have a significant bias at the level {where}."
         yield check(_AT_LEVEL, np.nanmin(pvalues), fault)
     rows = np.flatnonzero(comparable(r) & (r.std > 0) & (r.dof > 0))
-    if rows.size:
+    if (lost := r.reference > r.less_than).any():
+        names = listed(np.array(r.names)[lost])
+        fault = f"Sample {names} gave no peak for {r.analyte}, despite its high reference."
+        yield Check(_SINGLE, r.analyte, passed=False, pvalue=np.nan, message=fault)
+    elif rows.size:
         distance = np.abs(r.prediction - r.reference)[rows] / r.std[rows]
         pvalues = np.minimum(2 * special.stdtr(r.dof[rows], -distance) * rows.size, 1)
         far = listed([r.names[i] for i in rows[pvalues < 1 - r.confidence]])
@@ -127,6 +131,11 @@ def _doubtful(results: list[Bunch]) -> Iterator[str]:
     if outliers.any():
         yield f"These samples are outliers and get no result: {listed(names[outliers])}."
     for r in results:
+        if (absent := r.no_peak & (r.reference > 0)).any():
+            yield (
+                f"{r.analyte} gave no peak in {listed(names[absent])}. Trueness and precision leave "
+                "those samples out, so the recovery at their level may seem too high."
+            )
         outside = _tables.above_top(r) | (r.extrapolated & ~r.outlier)
         if outside.any():
             where = listed(names[outside])

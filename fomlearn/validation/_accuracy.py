@@ -14,7 +14,7 @@ from fomlearn._uncertainty.distributions import t_quantile
 from fomlearn.validation._input import as_labels, as_results
 from fomlearn.validation._precision import analyse
 
-# References that were weighed for one level lie within this ratio of the next.
+# References that were weighed for one level lie within this ratio of each other.
 _SAME_LEVEL = 1.05
 
 
@@ -98,7 +98,10 @@ def _levels(true: Array, series: Array) -> Array:
         return exact
     starts = np.append(True, references[1:] > _SAME_LEVEL * references[:-1])
     level = np.cumsum(starts) - 1
-    if np.any(references > _SAME_LEVEL**2 * references[starts][level]):
+    is_alone = np.bincount(level)[level] == 1
+    is_alone &= [not np.ptp(series[exact == i]) for i in range(len(references))]
+    is_wide = references > _SAME_LEVEL * references[starts][level]
+    if not starts.all() and np.any(is_wide | is_alone):
         raise ValueError(
             "The references differ between the series, and form no clear levels. Label each "
             "result's level with levels=."
