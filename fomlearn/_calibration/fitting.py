@@ -82,13 +82,8 @@ def fit_standards(estimator: Any, every: Standards) -> None:
     standards = with_stated_variance(used_only(every))
     calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
     found = calibrator.calibrate(standards)
-    _keep(
-        estimator,
-        review(found, standards, every, request, calibrator.refit),
-        found,
-        standards,
-        every,
-    )
+    reviewed = review(found, standards, every, request, calibrator.refit)
+    _keep(estimator, reviewed, found, standards, every)
 
 
 def adopt_errors(

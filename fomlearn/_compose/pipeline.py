@@ -62,12 +62,10 @@ class Pipeline(pipeline.Pipeline):
         if steps and isinstance(final, BaseCalibrator) and not ends_frozen(self):
             with quietly() as later:
                 self._vouch(steps, final, X, y, params)
-            void = notes + later if calibrated(final).record.covers_steps else later
-            notes = [
-                each
-                for each in dict.fromkeys(notes + later)
-                if each[0] in final.warnings_ or each not in void
-            ]
+            # Cross-validating the steps voids what the estimator said of its own errors.
+            kept = [] if calibrated(final).record.covers_steps else notes
+            current = (each for each in dict.fromkeys(notes + later) if each[0] in final.warnings_)
+            notes = kept + [each for each in current if each not in kept]
         reissue(notes)
         return result
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from fomlearn._core.memory import blocks
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array, Samples
 
@@ -239,12 +240,11 @@ def ceiling_of_cells(X: Samples) -> float:
 
 def has_flat_top(X: Samples) -> Array:
     """Which samples show a ceiling by themselves."""
-    rows = range(len(X))
-    if not isinstance(X, list):  # few samples hold their largest value even three times
-        table = X.reshape(len(X), -1)
-        ties = np.count_nonzero(table == np.fmax.reduce(table, axis=1)[:, None], axis=1)
-        rows = np.flatnonzero(ties >= 3).tolist()  # type: ignore[assignment]
-    found = np.zeros(len(X), dtype=bool)
-    for row in rows:
+    found = np.ones(len(X), dtype=bool)
+    for rows in () if isinstance(X, list) else blocks(len(X), X[0].size):
+        # Few samples hold their largest value even three times.
+        table = np.reshape(X[rows], (len(found[rows]), -1))
+        found[rows] = np.sum(table == np.fmax.reduce(table, axis=1)[:, None], axis=1) >= 3
+    for row in np.flatnonzero(found):
         found[row] = ceiling_of_cells(X[row][None]) > 0
     return found

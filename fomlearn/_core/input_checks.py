@@ -213,13 +213,17 @@ def as_groups(groups: Any, n_samples: int, name: str = "groups") -> Array | None
         raise ValueError(
             f"{name} needs one label per sample, shape ({n_samples},); got {groups.shape}."
         )
-    if groups.dtype.kind in "fOM":
-        missing = [i for i, label in enumerate(groups) if str(label) in MISSING_LABELS]
-        if missing:
-            raise ValueError(f"{name} has no label for sample {listed(missing)}. Label them all.")
-    return np.unique(groups.astype(str) if groups.dtype == object else groups, return_inverse=True)[
-        1
-    ]
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def as_days(days: Any, n_samples: int) -> Array | None:
+    """The days as whole numbers from zero. They may be dates, names or numbers."""
+    if days is None:
+        return None
+    labels = np.asarray(days).astype(str)
+    if (missing := np.flatnonzero(np.isin(labels, MISSING_LABELS))).size:
+        raise ValueError(f"days has no label for sample {listed(missing)}. Label them all.")
+    return as_groups(labels, n_samples, "days")
 
 
 def shape_error(got: tuple[int, ...], expected: tuple[Any, ...], owner: str) -> ValueError:

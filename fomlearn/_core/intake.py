@@ -197,7 +197,7 @@ class Intake:
 def _with_days(found: Standards, groups: Any, days: Any) -> Standards:
     """Whole days are held out, since a sample to come is measured on a day of its own."""
     groups = check.as_groups(groups, len(found.Y))
-    days = check.as_groups(days, len(found.Y), "days")
+    days = check.as_days(days, len(found.Y))
     if days is None or not days.any():
         return replace(found, groups=groups)
     return replace(found, groups=days, days=days, solutions=groups)

@@ -144,7 +144,7 @@ def _of_solutions(
     floor, function = fit_variance_function(posterior, of_means(own).on_concentration, line, 1.0)
     if readings is None:
         return floor, replace(function, shared=np.ones(len(function.levels)))
-    return with_readings(floor, function, readings, own, line)
+    return with_readings(floor, function, readings, own, line, may_grow=grown is not None)
 
 
 def _shared(choice: Choice, standards: Standards) -> float:
@@ -183,8 +183,8 @@ def _bounds(c: Array, intercept: bool, choice: Choice | None) -> tuple[float, fl
     """The standards' range, widened upwards by a tenth.
 
     Downwards it is widened by a fifth and by the mean gap between the levels. It reaches down to
-    zero if the lowest standard is within a third of the highest, unless the
-    variance is a stated one that says nothing about a blank.
+    zero if the lowest standard is within a third of the highest, unless the variance is a stated
+    one that says nothing about a blank.
     """
     levels = np.unique(c if intercept else np.append(c, 0))
     margin = np.ptp(levels) * (0.2 + 1 / (len(levels) - 1))

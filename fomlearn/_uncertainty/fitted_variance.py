@@ -36,7 +36,7 @@ from fomlearn._uncertainty.variance_shapes import (
 # The concentrations, as shares of the highest, at which the function is tabulated.
 _LEVELS = np.append(0, np.geomspace(1e-6, 1e3, 181))
 # The scatter of repeated readings is taken to grow at this level. It is loose, since by then the
-# variance as a whole is known or expected to grow.
+# variance as a whole is known to grow.
 _READINGS_LEVEL = 0.2
 
 
@@ -91,6 +91,7 @@ def with_readings(
     readings: Shapes,
     counted: Residuals,
     line: Line | Curve,
+    may_grow: bool,
 ) -> tuple[Estimate, VarianceFunction]:
     """The variance of one reading, from that of a solution's mean and the scatter about it.
 
@@ -98,7 +99,7 @@ def with_readings(
     rest of the mean's variance is shared. ``counted`` has a residual for every reading.
     """
     levels, (floor, floor_dof) = of_means.levels, blank
-    grows = readings.growth_pvalue < _READINGS_LEVEL
+    grows = may_grow and readings.growth_pvalue < _READINGS_LEVEL
     posterior = readings.growing(Borrowed()) if grows else readings.constant()
     factors = 1 + growth(readings.source, levels) * steepness(line, levels) ** 2
     scatter, scatter_dof = posterior.average(factors)

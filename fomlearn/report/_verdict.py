@@ -133,8 +133,8 @@ def _doubtful(results: list[Bunch]) -> Iterator[str]:
     for r in results:
         if (absent := r.no_peak & (r.reference > 0)).any():
             yield (
-                f"{r.analyte} gave no peak in {listed(names[absent])}. Trueness and precision leave "
-                "those samples out, so the recovery at their level may seem too high."
+                f"{r.analyte} gave no peak in {listed(names[absent])}. Trueness and precision "
+                "leave those samples out, so the recovery at their level may seem too high."
             )
         outside = _tables.above_top(r) | (r.extrapolated & ~r.outlier)
         if outside.any():
