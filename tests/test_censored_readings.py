@@ -163,6 +163,8 @@ def test_the_bound_follows_a_weak_internal_standard(build):
     X = np.column_stack([np.where(c < 1, np.nan, areas(c)[:, 0]), np.full(len(c), 5.0)])
     model = build(InternalStandard(1), UnivariateCalibrator(weighting="1/x2")).fit(X, c)
     found = fomlearn.figures_of_merit(model, [[np.nan, 5], [np.nan, 1], [3, 1]])
+    decided = detection.decision_limits(model, [[15, 5], [3, 1]], 2.0)
+    assert decided.cc_alpha[1] > decided.cc_alpha[0] and decided.cc_beta[1] > 4.5
     # The smallest peak that was seen is that of the standard at 1.
     assert found.less_than[0] < 4.5 < min(found.less_than[1], found.lod[2])
 

@@ -145,6 +145,56 @@ def test_averaging_leaves_the_error_of_preparation():
     assert 0.9 <= coverage <= 0.98 and in_blank < 0.8 and at_top > 0.95
 
 
+@quiet
+@pytest.mark.parametrize("counts", [[10, 1, 1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, 1, 1, 10], [3] * 8])
+def test_unequal_numbers_of_readings(counts):
+    rng, groups, rows = np.random.default_rng(0), np.repeat(range(8), counts), []
+    c, true = np.array([0, 1, 2, 3, 4, 6, 8, 10.0])[groups], np.repeat([0, 9.0], 20)
+    for _ in range(120):
+        X = rng.normal(c + rng.normal(0, 0.1, 8)[groups], 0.07)[:, None]
+        means = rng.normal(true, np.hypot(0.1, 0.07 / 2))[:, None]
+        model = UnivariateCalibrator().fit(X, c, groups=groups)
+        found = model.figures_of_merit(means, n_replicates=4)
+        rows.append([covered(found, true), found.detected[:20].mean()])
+    coverage, false_positives = np.mean(rows, axis=0)
+    assert 0.9 <= coverage <= 0.99 and false_positives <= 0.08
+
+
+@quiet
+@pytest.mark.parametrize("weighting", [None, "1/x", "1/x2"])
+@pytest.mark.parametrize("per_ion", [0, 0.03])
+def test_weights_do_not_flag_sound_ions(weighting, per_ion):
+    rng, c, flagged = np.random.default_rng(0), np.repeat([0, 0.5, 1, 2, 5, 10, 20, 50, 100], 2), []
+
+    def ions(c):
+        true = 100 * np.outer(rng.normal(c, 0.03 * c), [1, 0.5, 0.15])
+        return rng.normal(true, np.hypot(3, per_ion * true))
+
+    for _ in range(20):
+        model = UnivariateCalibrator(weighting=weighting).fit(ions(c), c)
+        flagged.append(model.figures_of_merit(ions(np.repeat([0, 0.3, 50], 20))).outlier)
+    assert np.mean(flagged, axis=0).reshape(3, -1).mean(axis=1).max() <= 0.02
+    assert model.figures_of_merit(ions(np.array([5.0])) + np.array([0, 0, 200])).outlier[0]
+
+
+def test_counts_that_fall():
+    c = np.repeat(np.arange(0, 11.0, 2), 4)
+    X = np.random.default_rng(0).poisson(1000 - 90 * c)[:, None]
+    model = UnivariateCalibrator(variance="counts").fit(X, c)
+    found = model.figures_of_merit([[1000], [190]])
+    assert found.std[0] / found.std[1] == pytest.approx(np.sqrt(1000 / 190), rel=0.1)
+
+
+@quiet
+def test_equal_rounded_readings_are_sound():
+    rng, c = np.random.default_rng(0), np.repeat([0, 0.5, 1, 2, 5, 10, 20], 2)
+    fits = (
+        UnivariateCalibrator().fit(rng.normal(10.37 * c, 0.15).round()[:, None], c)
+        for _ in range(80)
+    )
+    assert np.mean([bool(each.warnings_) for each in fits]) <= 0.15
+
+
 def on_days(model, **arguments):
     rng, c, day = np.random.default_rng(0), np.tile(np.arange(6.0), 4), np.repeat(range(4), 6)
     X = rng.normal(c * np.array([0.95, 1.0, 1.06, 1.02])[day], 0.02)[:, None]

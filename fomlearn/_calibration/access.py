@@ -17,9 +17,11 @@ from fomlearn._core.parallel import over_blocks
 from fomlearn._core.records import Linearization, Model, joined
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import quietly
+from fomlearn._uncertainty.budget import Budget
 from fomlearn._uncertainty.error_model import ErrorModel
 from fomlearn._uncertainty.figures import PullBack, figures
 from fomlearn._uncertainty.outlier_limits import UNKNOWN_SIGNAL
+from fomlearn._uncertainty.precision_profile import PrecisionProfile
 from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.result import FiguresOfMerit
 
@@ -154,6 +156,15 @@ class Calibrated:
         sample_warnings.warn_of_ambiguity(like_y(values["ambiguity"]), *found.interval())
         return found
 
+    def precision_profile(
+        self, X: Any, request: Request, pull_back: PullBack | None, weakness: Array | float
+    ) -> PrecisionProfile:
+        """The standard error that these samples would have at any other concentration."""
+        samples = self.test_samples(X)
+        readings = Readings.of(self.record, samples, None, weakness)
+        task = partial(_budget, self.errors, readings, request, pull_back)
+        return PrecisionProfile(self.errors, list(self._map(task, samples, request)))
+
     def _warn_unresolved(self, outlier: Array) -> None:
         if self.estimator.n_interferents == "auto":
             sample_warnings.warn_unresolved(outlier, self.estimator.capabilities.ragged)
@@ -180,6 +191,22 @@ def _flags(model: Model, X: Array, rows: slice) -> tuple[Array, ...]:
     return np.broadcast_arrays(linear.outlier, linear.n_interferents, linear.prediction)[:2]
 
 
+def _budget(
+    errors: ErrorModel,
+    readings: Readings,
+    request: Request,
+    pull_back: PullBack | None,
+    model: Model,
+    X: Array,
+    rows: slice,
+) -> tuple[Budget, Array]:
+    """A block's error budget, and the leverage of its samples as blanks."""
+    linear, errors = readings.applied_to(model.linearize(X), errors, rows)
+    raw = pull_back(rows, linear.gradient) if pull_back and request.noise_is_raw else None
+    blank = np.broadcast_to(linear.blank_leverage, linear.prediction.shape)
+    return errors.budget(linear, request, raw), blank
+
+
 def _figures(
     errors: ErrorModel,
     flag: PipelineFlag | None,
@@ -192,5 +219,5 @@ def _figures(
 ) -> dict[str, Array]:
     linear = model.linearize(X)
     raw_gradient = pull_back(rows, linear.gradient) if pull_back else None
-    linear = readings.applied_to(flag.applied_to(linear) if flag else linear, rows, errors)
+    linear, errors = readings.applied_to(flag.applied_to(linear) if flag else linear, errors, rows)
     return readings.censored(figures(linear, errors, request, raw_gradient), rows, errors)

@@ -45,15 +45,19 @@ class Readings:
             weakness=np.maximum(record.detector.weakness(samples) * weakness, 1),
         )
 
-    def applied_to(self, linear: Linearization, rows: slice, errors: ErrorModel) -> Linearization:
-        """A block's linearization, with the noise of a weak internal standard and the ceiling."""
-        factor, at_ceiling = self.weakness[rows, None] ** 2, self.at_ceiling[rows, None]
-        if factor.max() > 1:
-            linear = replace(linear, noise_factor=errors.noise_factor(linear) * factor)
-        if not at_ceiling.any():
-            return linear
-        reason = np.where(at_ceiling, _AT_CEILING, linear.reason)
-        return replace(linear, outlier=linear.outlier | at_ceiling, reason=reason)
+    def applied_to(
+        self, linear: Linearization, errors: ErrorModel, rows: slice
+    ) -> tuple[Linearization, ErrorModel]:
+        """A block's linearization and its errors, with a weak internal standard and the ceiling."""
+        weakness, at_ceiling = self.weakness[rows, None], self.at_ceiling[rows, None]
+        if weakness.max() > 1:  # dividing by it raises the noise, and the threshold of a peak
+            linear = replace(linear, noise_factor=errors.noise_factor(linear) * weakness**2)
+            threshold, sure_peak = weakness * errors.threshold, weakness * errors.sure_peak
+            errors = replace(errors, threshold=threshold, sure_peak=sure_peak)
+        if at_ceiling.any():
+            reason = np.where(at_ceiling, _AT_CEILING, linear.reason)
+            linear = replace(linear, outlier=linear.outlier | at_ceiling, reason=reason)
+        return linear, errors
 
     def censored(
         self, found: dict[str, Array], rows: slice, errors: ErrorModel
@@ -61,14 +65,9 @@ class Readings:
         """A block's figures, in which a sample without a peak has only an upper bound."""
         # If a zero seems to hold analyte, it is no rounded reading of a blank either.
         no_peak = self.no_peak[rows, None] | (self.at_floor[rows, None] & found["detected"])
-        # The threshold applies to the peak before it is divided by the internal standard's.
-        weakness, missing = self.weakness[rows, None], self.is_missing[rows, None]
-        if weakness.max() > 1:
-            least = weakness * errors.threshold
-            found = found | {name: np.maximum(found[name], least) for name in ("lod", "loq")}
         if not no_peak.any():
             return found
-        bound = np.fmax(weakness * errors.sure_peak, found["lod"])
+        missing, bound = self.is_missing[rows, None], np.fmax(errors.sure_peak, found["lod"])
         return {
             **found,
             **{name: np.where(missing, np.nan, found[name]) for name in _UNKNOWN_IF_MISSING},

@@ -62,6 +62,12 @@ class Case:
         """Their standard deviations."""
         return np.sqrt(self.variance * self.residuals.mean_square(self.variance))
 
+    @property
+    def is_mostly_rounding(self) -> bool:
+        """Whether rounding causes over half of the variance, so that equal readings are usual."""
+        quantization = np.broadcast_to(self.model.quantization, len(self.standards.analytes))
+        return bool(self.model.observed.variance[self.index] < 2 * quantization[self.index])
+
     def level(self, name: str) -> float:
         """This analyte's share of the check's level."""
         return RULES[name].level / len(self.standards.analytes)

@@ -59,7 +59,9 @@ def clipped(case: Case) -> Check | None:
     is_zero = table == 0
     noise = _clipped_noise(table[:, is_zero.mean(axis=0) >= 0.25])
     gradient = np.nan_to_num(case.model.blanks.gradient[0, case.index]).ravel()
-    if not noise or not np.ptp(c):
+    # Where nothing is reported near zero, the zeros are those of a threshold.
+    has_gap = table[table > 0].min() ** 2 > np.max(case.model.residual_variance) > 0
+    if not noise or has_gap or not np.ptp(c):
         return None
     weights = np.zeros(len(c))
     weights[case.residuals.rows] = 1 / case.variance

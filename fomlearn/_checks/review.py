@@ -121,14 +121,16 @@ def _checks_of(case: Case, levels: Array | None) -> Iterator[Check | None]:
         yield case.failed("noise") if case.request.is_default else None
         return
     shared = case.solutions
-    if levels is not None:
+    if levels is not None and case.is_mostly_rounding:
+        shared = levels
+    elif levels is not None:
         yield (repeated := replicates.repeated_readings(case, levels))
         shared = None if repeated.passed else levels
     yield from linearity.shape(case, shared)
     yield detector.clipped(case)
     yield variance.weights(case)
     yield variance.growing_noise(case)
-    yield variance.falling_noise(case)
+    yield None if case.is_mostly_rounding else variance.falling_noise(case)
     yield variance.ends_of_the_range(case)
     yield replicates.days(case)
     yield linearity.lone_standard(case)

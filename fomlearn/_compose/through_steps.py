@@ -17,7 +17,7 @@ from fomlearn._core.signal_noise import as_noise
 from fomlearn._core.typing import Array, Samples
 from fomlearn._core.warnings import listed, warn
 from fomlearn._uncertainty.figures import PullBack
-from fomlearn._uncertainty.precision_profile import PrecisionProfile, profile_block
+from fomlearn._uncertainty.precision_profile import PrecisionProfile
 from fomlearn._uncertainty.request import Request
 from fomlearn._uncertainty.result import FiguresOfMerit
 from fomlearn.base import BaseCalibrator
@@ -129,9 +129,8 @@ def precision_profile(
 ) -> PrecisionProfile:
     """The standard error that these samples would have at any other concentration."""
     final, processed, request, pull_back, _ = _through_steps(model, X, signal_std, n_replicates)
-    fitted = calibrated(final)
-    task = partial(profile_block, fitted.errors, request, pull_back)
-    return PrecisionProfile(fitted.errors, list(fitted.map(task, processed, request)))
+    weakness = _weakness(split(model)[0], X)
+    return calibrated(final).precision_profile(processed, request, pull_back, weakness)
 
 
 def _through_steps(

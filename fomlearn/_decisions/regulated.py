@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from fomlearn._calibration.access import calibrated
 from fomlearn._compose.through_steps import precision_profile, unwrap, vetted
 from fomlearn._core.detector import censored_results
 from fomlearn._core.labels import column_names, positions
@@ -80,8 +79,7 @@ def din_loq(
     start = needed(np.zeros(1))
     loq = np.where(np.isnan(start), np.nan, fixed_point(needed, start))
     final = unwrap(model)[1]
-    errors = calibrated(final).errors
-    loq = np.where(loq > errors.top, np.inf, np.maximum(loq, errors.threshold))
+    loq = np.where(loq > profile.errors.top, np.inf, np.maximum(loq, profile.threshold))
     cause = (
         f"no concentration up to the highest standard is measured to within {100 / k:.2g}%. Use a "
         "smaller k, or add higher standards."

@@ -100,7 +100,7 @@ def decision_limits(
         cc_alpha = np.where(limit == 0, figures.critical_level.reshape(std.shape), cc_alpha)
         cc_beta = np.where(limit == 0, figures.lod.reshape(std.shape), cc_beta)
     undecided = (figures.less_than.reshape(std.shape) > cc_beta) & (limit > 0)
-    cc_beta = np.maximum(cc_beta, calibrated(final).errors.threshold)
+    cc_beta = np.maximum(cc_beta, profile.whole.threshold)
     if undecided.any():
         warn(
             f"Sample {listed(np.flatnonzero(undecided.any(axis=1)))} gave no peak, but the "

@@ -15,14 +15,19 @@ from fomlearn._solvers.line import Curve, Line
 from fomlearn._uncertainty.constant_variance import NO_ESTIMATE, Estimate, pooled_variance
 from fomlearn._uncertainty.curves import CurveErrors, ReadOffLines
 from fomlearn._uncertainty.outlier_limits import as_limit, rounding_floor, white_residual_limit
+from fomlearn._uncertainty.solution_means import as_scatter
 from fomlearn._uncertainty.stated_variance import level_variances
 from fomlearn._uncertainty.variance_choice import Choice, after_refit, choose
 from fomlearn._uncertainty.variance_function import VarianceFunction
+from fomlearn._uncertainty.variance_shapes import Borrowed, Shapes, growth
 from fomlearn.exceptions import ModelWarning
 
 # A line whose standard deviation rises less than this over the range gains little from weights. It
 # stays the ordinary line, with its published values, and only its figures follow the growth.
 _LEAST_RISE = 3.0
+# The level at which the scatter between several signals is taken to grow. Missing that growth would
+# flag sound samples at the top.
+_GROWTH_LEVEL = 0.1
 
 #: Fits one analyte's line with these weights, and gives its errors.
 FitOne = Callable[[int, Array], tuple[Any, PredictionErrors]]
@@ -36,7 +41,7 @@ class LineModel(Model, ReadOffLines):
     centre: Array
     axis: Array
     residual_limit: float
-    #: Per analyte, how the noise grows with its concentration.
+    #: Per analyte, how the noise off the axis grows with its concentration.
     functions: list[VarianceFunction | None]
 
     def off_axis(self, X: Array) -> Array:
@@ -117,7 +122,7 @@ def line_blanks(lines: Sequence[Line | Curve], gradient: Array) -> Linearization
 
 def fit_line_model(standards: Standards, degree: int) -> Calibration:
     X, Y, intercept, groups = standards.X, standards.Y, standards.intercept, standards.groups
-    centre, axis, share = _first_component(X, standards.weights, intercept)
+    axis, share = _first_component(X, standards.weights, intercept)
     signal = X @ axis
     given = np.ones(Y.shape) if standards.analyte_weights is None else standards.analyte_weights
 
@@ -131,11 +136,12 @@ def fit_line_model(standards: Standards, degree: int) -> Calibration:
     implied = [VarianceFunction.through(*level_variances(c, w)) for c, w in zip(Y.T, used)]
     functions = [each if each.varies else None for each in standards.stated_variance or implied]
     noise, dofs = np.transpose([_blank_noise(*each, groups) for each in zip(choices, used)])
+    # The precise standards show best where the axis lies.
+    centre = np.average(X, axis=0, weights=used[0]) * intercept
     model, free = LineModel(lines, centre, axis, np.inf, functions), X.shape[1] - 1
     if free and dofs.min() > 0:
+        model = _with_flag(model, standards, choices, dofs[0])
         energy = model.off_axis(X) / model.noise(Y)[:, 0]
-        limit = white_residual_limit(energy.sum() / (free * dofs[0]), free, free * dofs[0])
-        model = replace(model, residual_limit=max(limit, rounding_floor(np.mean(signal**2))))
         found = [replace(each, residual_std=np.sqrt(energy / free)) for each in found]
     # Repeated readings of one solution do not show the pure error.
     tests = [solver.lack_of_fit(c, signal, w, a) for c, w, a in zip(Y.T, used, lines)]
@@ -168,6 +174,35 @@ def fit_line_model(standards: Standards, degree: int) -> Calibration:
     )
 
 
+def _with_flag(
+    model: LineModel, standards: Standards, choices: list[Choice | None], dof: float
+) -> LineModel:
+    """The model with a limit on how far the signals may be out of proportion.
+
+    That scatter has a variance of its own. An error of preparation changes all signals alike, so it
+    can grow along the line, and be weighted for, while the scatter off the line stays as it is.
+    """
+    energy, free = model.off_axis(standards.X), len(model.axis) - 1
+    functions: list[VarianceFunction | None] = [None] * len(choices)
+    noise_dof, rows = free * dof, np.repeat(np.arange(len(energy)), free)
+    for i, choice in enumerate(choices):
+        if choice is None or not energy.all():
+            continue
+        scatter = as_scatter(choice.source.residuals, rows, np.sqrt(energy / free)[rows])
+        shapes = Shapes(replace(scatter, curve=None, relative=np.ones(len(rows))))
+        if shapes.growth_pvalue < _GROWTH_LEVEL:
+            levels = scatter.top * np.append(0, np.geomspace(1e-6, 1e3, 91))
+            own, own_dof = shapes.growing(Borrowed()).average(1 + growth(shapes.source, levels))
+            functions[i] = VarianceFunction.of_own(levels, own / own[0])
+            noise_dof = min(noise_dof, own_dof[0])
+    model = replace(model, functions=functions)
+    variance = np.sum(energy / model.noise(standards.Y)[:, 0]) / (free * dof)
+    least = rounding_floor(np.mean((standards.X @ model.axis) ** 2))
+    return replace(
+        model, residual_limit=max(white_residual_limit(variance, free, noise_dof), least)
+    )
+
+
 def _fit(c: Array, signal: Array, weights: Array, intercept: bool, degree: int) -> Line | Curve:
     if degree == 2 and len(np.unique(c[(c != 0) | intercept])) < 2 + intercept:
         raise ValueError(
@@ -195,10 +230,8 @@ def _blank_noise(choice: Choice | None, weights: Array, groups: Array | None) ->
     return choice.source.pooled
 
 
-def _first_component(
-    X: Array, weights: Array | None, intercept: bool
-) -> tuple[Array, Array, float]:
-    """The centre of the signals, their first principal axis, and its share of their variance."""
+def _first_component(X: Array, weights: Array | None, intercept: bool) -> tuple[Array, float]:
+    """The signals' first principal axis, and its share of their variance."""
     weights = np.ones(len(X)) if weights is None else weights
     centre = np.average(X, axis=0, weights=weights) * intercept
     centred = (X - centre) * np.sqrt(weights / weights.mean())[:, None]
@@ -213,4 +246,4 @@ def _first_component(
             "PLSRegressor.",
             ModelWarning,
         )
-    return centre, axes[0] * (1 if axes[0].sum() >= 0 else -1), share
+    return axes[0] * (1 if axes[0].sum() >= 0 else -1), share

@@ -100,8 +100,9 @@ def _variance(
         days = Days.of(source.residuals, np.asarray(standards.groups), noise)
     part = _Variance(days=days, shared=_shared(choice, standards), overlap=overlap)
 
-    # A fit of one day whose weights are the variances has the textbook errors. Others need more.
-    textbook = not days and np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
+    # Independent readings whose weights are their variances have the textbook errors.
+    is_independent = not days and not (choice.shapes and choice.shapes.of_means)
+    textbook = is_independent and np.ptp(np.log(residuals.weights * residuals.relative)) < 1e-6
     is_fitted = choice.function == "growing" or (choice.function == "constant" and not textbook)
     if choice.shapes and is_fitted:
         own, trend = source.residuals, source.trend if days else None

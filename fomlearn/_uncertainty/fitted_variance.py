@@ -104,7 +104,13 @@ def with_readings(
     factors = 1 + growth(readings.source, levels) * steepness(line, levels) ** 2
     scatter, scatter_dof = posterior.average(factors)
     first, _, count = numbered(counted)
-    held = scatter * np.interp(levels, *level_variances(counted.concentration[first], count))
+    share = np.full(len(levels), np.mean(1 / count))
+    if may_grow:
+        share = np.interp(levels, *level_variances(counted.concentration[first], count))
+        # Below the repeated standards, only the means show how far the scatter falls.
+        is_below = levels < readings.source.concentration.min()
+        scatter = np.where(is_below, np.minimum(scatter, floor * of_means.own / share), scatter)
+    held = scatter * np.minimum(share, 1)
     # A mean that seems more precise than its readings allow is so by chance.
     scale = floor * np.maximum(held / (floor * of_means.own), 1)
     mean, mean_dof = scale * of_means.own, floor_dof * of_means.dof

@@ -7,8 +7,8 @@ With s0 the standard error of a blank, and s(c) the same with the variance at co
     LOQ = s(LOQ) / loq_precision
 
 t is Student's quantile for alpha, and Delta the noncentrality for alpha and beta. A biased model
-adds a blank's bias to the first, and divides the other two by its slope near zero. There is no LOQ
-above the highest standard, and no limit below the threshold at which standards lost their peaks.
+adds a blank's bias to the first, and divides the other two by its slope near zero. No LOQ lies
+below the LOD or above the highest standard, and no LOD below the threshold at which peaks are lost.
 """
 
 from collections.abc import Callable
@@ -57,8 +57,8 @@ def limits(budget: Budget, blank_leverage: Any) -> Limits:
         reach = [each.reach if each else np.inf for each in budget.functions]
         lod, loq = (np.where(limit > reach, np.inf, limit) for limit in (lod, loq))
     lod = np.maximum(lod, budget.threshold)
-    # A precision that is looser than the usual one can be reached below the LOD.
-    loq = np.maximum(loq, lod if budget.loq_precision > 0.1 else budget.threshold)
+    # A model of an older format has no top, and keeps the LOQ that it gave.
+    loq = np.where(np.isinf(budget.top), loq, np.maximum(loq, lod))
     return Limits(
         critical_level=offset + t * blank_std,
         lod=np.where(blind, np.inf, lod),

@@ -4,12 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fomlearn._core.records import Model
 from fomlearn._core.typing import Array
 from fomlearn._uncertainty.budget import Budget
 from fomlearn._uncertainty.error_model import ErrorModel
-from fomlearn._uncertainty.figures import PullBack
-from fomlearn._uncertainty.request import Request
 
 
 @dataclass(frozen=True)
@@ -34,16 +31,9 @@ class PrecisionProfile:
         bias = self.errors.bias
         return levels if bias is None else bias.offset + bias.slope * levels, std, dof
 
-
-def profile_block(
-    errors: ErrorModel,
-    request: Request,
-    pull_back: PullBack | None,
-    model: Model,
-    X: Array,
-    rows: slice,
-) -> tuple[Budget, Array]:
-    linear = model.linearize(X)
-    raw = pull_back(rows, linear.gradient) if pull_back and request.noise_is_raw else None
-    blank = np.broadcast_to(linear.blank_leverage, linear.prediction.shape)
-    return errors.budget(linear, request, raw), blank
+    @property
+    def threshold(self) -> Array:
+        """Per sample and analyte, the concentration below which a peak may be missing."""
+        return np.concatenate(
+            [np.broadcast_to(b.threshold, blank.shape) for b, blank in self.blocks]
+        )

@@ -92,7 +92,7 @@ class Residuals:
 
     @property
     def top(self) -> float:
-        return float(np.abs(self.concentration).max())
+        return float(np.abs(self.concentration).max()) or 1.0
 
     def take(self, kept: Array) -> Self:
         if np.array_equal(kept, np.arange(len(self.rows))):

@@ -48,13 +48,17 @@ def within(residuals: Residuals) -> Residuals | None:
     # Readings that are equal, by rounding or as copies, do not show their noise.
     differ = squares > 1e-20 * np.bincount(member, errors**2)
     rows = np.repeat(first, (count - 1) * differ)
-    if not rows.size:
-        return None
+    spread = np.sqrt(squares / np.maximum(count - 1, 1))
+    return as_scatter(residuals, rows, spread[member[rows]]) if rows.size else None
+
+
+def as_scatter(residuals: Residuals, rows: Array, values: Array) -> Residuals:
+    """Errors at these standards to which nothing was fitted, with a degree of freedom each."""
     return replace(
         residuals,
         rows=residuals.rows[rows],
         concentration=residuals.concentration[rows],
-        values=np.sqrt(squares / np.maximum(count - 1, 1))[member[rows]],
+        values=values,
         leverage=np.zeros(len(rows)),
         relative=residuals.relative[rows],
         weights=np.ones(len(rows)),

@@ -125,7 +125,11 @@ def _of_counts(standards: Standards) -> VarianceFunction:
     expected = counts + 1
     for _ in range(4):
         line = fit_line(c, counts, 1 / expected, standards.intercept)
-        floor, slope = max(line.intercept, 0) + 1, max(line.slope, 0)
-        expected = floor + slope * c
+        floor, slope = max(line.intercept, 0) + 1, line.slope
+        expected = np.maximum(floor + slope * c, 1)
+    if slope < 0:  # a count that falls, as in absorption, ends at zero
+        return VarianceFunction.through(
+            np.array([0, (1 - floor) / slope]), np.array([1, 1 / floor])
+        )
     levels = np.array([0, 1e6 * c.max()])
     return VarianceFunction.of_own(levels, 1 + slope * levels / floor)
