@@ -164,7 +164,8 @@ def test_unequal_numbers_of_readings(counts):
 @pytest.mark.parametrize("weighting", [None, "1/x", "1/x2"])
 @pytest.mark.parametrize("per_ion", [0, 0.03])
 def test_weights_do_not_flag_sound_ions(weighting, per_ion):
-    rng, c, flagged = np.random.default_rng(0), np.repeat([0, 0.5, 1, 2, 5, 10, 20, 50, 100], 2), []
+    rng, c = np.random.default_rng(0), np.repeat([0, 0.5, 1, 2, 5, 10, 20, 50, 100], 2)
+    flagged, seen = [], []
 
     def ions(c):
         true = 100 * np.outer(rng.normal(c, 0.03 * c), [1, 0.5, 0.15])
@@ -173,8 +174,9 @@ def test_weights_do_not_flag_sound_ions(weighting, per_ion):
     for _ in range(20):
         model = UnivariateCalibrator(weighting=weighting).fit(ions(c), c)
         flagged.append(model.figures_of_merit(ions(np.repeat([0, 0.3, 50], 20))).outlier)
+        seen.append(model.figures_of_merit(ions(np.array([5.0])) + np.array([0, 0, 200])).outlier)
     assert np.mean(flagged, axis=0).reshape(3, -1).mean(axis=1).max() <= 0.02
-    assert model.figures_of_merit(ions(np.array([5.0])) + np.array([0, 0, 200])).outlier[0]
+    assert np.mean(seen) >= 0.8
 
 
 def test_counts_that_fall():
