@@ -10,8 +10,9 @@ from fomlearn._uncertainty.residuals import Residuals
 
 # S-shaped responses are the rarer kind, so they are tested at this share of the level.
 _SIGMOID_SHARE = 0.2
-# The search for a sigmoid is slow. It is skipped unless a cubic gains more than chance mostly does.
-_HINT = 0.25
+# The search for a sigmoid is slow. It is skipped unless a cubic explains this share of the errors,
+# or, against growing noise, unless the errors reach this share of the top standard.
+_HINT, _GROSS = 0.25, 0.02
 # A steep logistic curve can also follow a few large errors, for which the F test does not allow. So
 # it must at least halve the standard deviation, and leave no more than this share of the variance.
 _LEFT = 0.25
@@ -35,7 +36,8 @@ def curvature(residuals: Residuals, variance: Array, groups: Array | None) -> tu
         return bend, change
     found = [(bend, change)]
     rank = rank / rank.max()
-    if residuals.added_terms(level * [rank, rank**2], variance, groups)[0] < _HINT:
+    cubic = residuals.added_terms(level * [rank, rank**2], variance, groups)[1]
+    if np.sum(cubic**2 / variance) > _HINT * residuals.mean_square(variance) * residuals.divisor:
         terms = [_logistic(residuals, axis, variance, groups) for axis in _axes(residuals)]
         for term in terms:
             pvalue, other = residuals.added_terms(term[None], variance, groups, n_searched=2)
@@ -57,7 +59,8 @@ def sigmoid_or_growth(
     found, even, n = [(1.0, np.zeros(len(variance)))], residuals.relative, len(variance)
     n_independent = n if groups is None else len(np.unique(groups[residuals.rows]))
     share = (n_independent - residuals.design.shape[1] - 3) / n
-    if share <= 0 or len(np.unique(residuals.concentration)) < _FEWEST_LEVELS:
+    is_gross = np.sqrt(np.mean(residuals.values**2)) > _GROSS * residuals.top
+    if share <= 0 or not is_gross or len(np.unique(residuals.concentration)) < _FEWEST_LEVELS:
         return found[0]
     axes = _axes(residuals)
     for axis in axes:
