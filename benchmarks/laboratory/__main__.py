@@ -19,7 +19,7 @@ from benchmarks.scenarios import FIRST_ORDER, MULTILINEAR
 
 N_LABORATORIES, MANY = 300, 10
 #: The library was developed on lower seeds.
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 RATES = ["Silent misses: blank / low / middle / top", "Silent FP", "Warned", "Flagged", "Width"]
 
 

@@ -66,6 +66,7 @@ def trial(lab, seed):
     flagged = (found.outlier | found.extrapolated)[:, 0]
     silent = ~flagged & (not last.warnings_)
     inside = (lower <= true) & (true <= upper)
+    names = {check.message: check.name for check in last.checks_}
     has_result = np.where(found.no_peak[:, 0] | flagged, np.nan, 1)
 
     def by_level(values):
@@ -81,7 +82,7 @@ def trial(lab, seed):
         "half width": by_level(has_result * (upper - lower) / 2),
         "error": by_level(has_result * np.abs(found.prediction[:, 0] / lab.unit - true)),
         "lod": last.lod_interval_[0, 0] / lab.unit,
-        "warnings": [check.name for check in last.checks_ if check.warned],
+        "warnings": [names.get(text, text[:40]) for text in last.warnings_],
     }
 
 

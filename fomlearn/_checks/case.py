@@ -65,8 +65,11 @@ class Case:
     @property
     def is_mostly_rounding(self) -> bool:
         """Whether rounding causes over half of the variance, so that equal readings are usual."""
-        quantization = np.broadcast_to(self.model.quantization, len(self.standards.analytes))
-        return bool(self.model.observed.variance[self.index] < 2 * quantization[self.index])
+        return bool(self.model.observed.variance[self.index] < 2 * self.quantization)
+
+    @property
+    def quantization(self) -> float:
+        return float(np.asarray(self.model.quantization)[self.index])
 
     def level(self, name: str) -> float:
         """This analyte's share of the check's level."""

@@ -26,12 +26,12 @@ def same_composition(standards: Standards) -> Array | None:
 def repeated_readings(case: Case, levels: Array) -> Check:
     """Whether standards of equal composition, which ``levels`` numbers, share their errors."""
     name, residuals, errors = "repeated readings", case.residuals, case.choice.source.errors
-    pvalue, ratio = _between_levels(residuals, case.variance, levels)
+    pvalue, ratio = _between_levels(residuals, case, levels)
     if pvalue < case.level(name):  # a curve also moves the readings of one level together
         bend, change = curvature(residuals, case.variance, levels)
         if bend < case.level("curvature"):
             straight = replace(residuals, values=residuals.values - change)
-            pvalue, ratio = _between_levels(straight, case.variance, levels)
+            pvalue, ratio = _between_levels(straight, case, levels)
     shared = pvalue < case.level(name) and ratio > MATERIAL_VARIANCE**2
     n_levels, flexible = levels.max() + 1, errors.held_out or errors.design is not None
     if not shared and flexible and 4 <= n_levels <= 0.75 * len(levels):
@@ -45,9 +45,9 @@ def repeated_readings(case: Case, levels: Array) -> Check:
     return case.passed(name, pvalue)
 
 
-def _between_levels(residuals: Residuals, variance: Array, levels: Array) -> tuple[float, float]:
+def _between_levels(residuals: Residuals, case: Case, levels: Array) -> tuple[float, float]:
     """Analysis of variance: the p-value, and the ratio of the scatter between levels to within."""
-    errors = residuals.whitened(variance)[0]
+    errors = residuals.whitened(case.variance)[0]
     levels = np.unique(levels[residuals.rows], return_inverse=True)[1]
     sizes = np.bincount(levels)
     means = np.bincount(levels, errors) / sizes
@@ -56,7 +56,9 @@ def _between_levels(residuals: Residuals, variance: Array, levels: Array) -> tup
     within = float(np.sum((errors - means[levels]) ** 2))
     if min(dofs) < 1 or not between:
         return np.nan, np.nan
-    ratio = between / dofs[0] / max(within / dofs[1], 1e-30 * between)
+    # Readings that agree to the last digit still have the error of their rounding.
+    least = max(case.quantization / case.variance.min(), 1e-30 * between)
+    ratio = between / dofs[0] / max(within / dofs[1], least)
     return float(special.fdtrc(*dofs, ratio)), float(ratio)
 
 
