@@ -11,10 +11,12 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.preprocessing import FunctionTransformer
 
 import fomlearn
+from benchmarks.laboratory import instrument
 from benchmarks.laboratory.conditions import Laboratory
 from benchmarks.laboratory.trials import observe
 from fomlearn import CalibratorCV, PLSRegressor, UnivariateCalibrator, detection, validation
 from fomlearn.__main__ import main
+from fomlearn._compose.chain_rule import Differentiated
 from fomlearn.exceptions import ModelWarning
 from fomlearn.preprocessing import InternalStandard
 from tests.cases import EVERY, case
@@ -272,6 +274,14 @@ def test_a_sigmoid_is_called_a_curve(c, response):
     with pytest.warns(ModelWarning, match="not follow a straight line but a curve") as caught:
         UnivariateCalibrator().fit(X, c)
     assert len(caught) == 1
+
+
+def test_a_blank_that_is_fitted_exactly_is_repeatable():
+    lab = Laboratory("PLSRegressor", "ridge", standards=6, decades=2, recovery=0.9)
+    X = instrument.measure(lab, np.random.default_rng(0), np.eye(2), np.zeros(2, dtype=int))[:, 0]
+    weights = np.linalg.pinv(X)[:, 1]  # the first sample gives zero, but for rounding
+    function = Differentiated(lambda X: X @ weights + 1e-18 * len(X), lambda X, rows: X)
+    assert function.is_repeatable(X[0])
 
 
 def test_a_noisy_inverse_model_is_no_sigmoid():

@@ -68,7 +68,7 @@ def shrinkage(case: Case) -> Check | None:
     source, alpha = case.choice.source, case.request.alpha
     if not source.errors.held_out or case.model.bias:
         return None
-    is_plain = case.model.functions[case.index] is None
+    is_plain = case.choice.function != "growing" and not np.ptp(source.residuals.weights)
     if not is_plain and (trend := case.choice.shrinking_trend):
         return case.failed("shrinkage", how="too low", slope=1 + trend.slope)
     if case.choice.suspects.size:

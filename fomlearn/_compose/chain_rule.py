@@ -51,9 +51,11 @@ class Differentiated:
 
     def is_repeatable(self, x: Array) -> bool:
         """Whether a sample's result is the same each time, and in any company."""
-        alone, together = self(x[None]), self(np.array([1.01 * x, x, x]))[1:]
-        tolerance = 1e-5 * np.nanmax(np.abs(alone))  # some steps work in single precision
-        return bool(np.allclose(together, alone, rtol=0, atol=tolerance, equal_nan=True))
+        other = x * np.random.default_rng(0).uniform(1, 1.02, x.shape)
+        alone, together = self(x[None]), self(np.array([other, x, x]))
+        # Some steps work in single precision. The other sample gives a scale if the result is 0.
+        tolerance = 1e-5 * np.nanmax(np.abs(together))
+        return bool(np.allclose(together[1:], alone, rtol=0, atol=tolerance, equal_nan=True))
 
     def is_flat(self, X: Array) -> bool:
         """Whether small changes leave most of these samples' results as they are, as in a tree."""
