@@ -28,7 +28,7 @@ def test_the_control_and_single_faults(name):
     assert clean["warned"] <= 0.08 and clean["flagged"] <= 0.01  # 5%, and the sampling error
     assert observe(Laboratory(name, standards=30, wrong_label=0.05), 40)["named alone"] >= 0.9
     wide = Laboratory(name, standards=30, decades=3, blanks=0, floor=1e-4, preparation=0.02)
-    found = observe(wide, 80)
+    found = observe(wide, 400)
     assert found["silent false positives"] <= 0.08 and np.all(found["width"] < 1.5)
     assert np.all(found["coverage"] >= 0.9)
 
