@@ -1,6 +1,5 @@
 """``python -m fomlearn``: calibrate every estimator on simulated data, and print its figures."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +8,7 @@ import numpy as np
 import fomlearn
 from fomlearn import datasets, metrics
 from fomlearn._checks.levels import RULES
-from fomlearn._checks.review import warn_of
-from fomlearn._core.warnings import quietly
+from fomlearn._core.warnings import quietly, reissue
 from fomlearn.exceptions import AmbiguityWarning
 
 
@@ -42,13 +40,14 @@ def main() -> None:
     for model, data, channels in cases:
         X_cal, X_test = data.X_cal[:, *channels], data.X_test[:, *channels]
         y = data.Y_cal if isinstance(model, fomlearn.CLSRegressor) else data.Y_cal[:, :1]
-        with quietly():
-            model.fit(X_cal, y)
-        # One sound calibration in twenty fails some check by chance. So many calibrations at once
+        with quietly() as notes:
+            found = model.fit(X_cal, y).figures_of_merit(X_test)
+        # One sound calibration in twenty fails some check by chance. These calibrations therefore
         # share each check's level, as the analytes of one calibration do.
-        warn_of([c for c in model.checks_ if not c.pvalue * len(cases) >= RULES[c.name].level])
-        with warnings.catch_warnings(action="ignore", category=AmbiguityWarning):
-            found = model.figures_of_merit(X_test)
+        by_chance = {
+            c.message for c in model.checks_ if c.pvalue * len(cases) >= RULES[c.name].level
+        }
+        reissue([n for n in notes if n[0] not in by_chance and n[1] is not AmbiguityWarning])
         fields = (found.std, found.sensitivity, found.lod, found.loq)
         cells = [
             " x ".join(map(str, X_cal.shape[1:])),

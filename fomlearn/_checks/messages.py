@@ -184,9 +184,9 @@ MESSAGES = {
     ),
     ("limits exist", "no LOQ"): (
         "For analyte '{analyte}', the LOQ is infinite: up to the highest standard, the standard "
-        "error is nowhere below {precision:.0%} of the concentration. If a lower precision will "
-        "do, ask for it, as with loq_precision=0.2. If the error is a misfit, as of a line to a "
-        "curved response, narrow the range."
+        "error is nowhere below {precision:.0%} of the concentration. If a larger error is "
+        "acceptable, say so: loq_precision=0.2 allows 20%. If the response is curved, "
+        "narrow the range."
     ),
     ("ceiling", "failed"): (
         "Standard {named} reached the detector's ceiling of {ceiling:.6g}, so the signal is cut "
@@ -195,8 +195,8 @@ MESSAGES = {
     ),
     ("no peak", "blanks"): (
         "include blanks without a peak ({named}). These show nothing of the noise, and were left "
-        "out. The LOD holds only if the integrator reports peaks that small. No peak was reported "
-        "below {sure:.3g}."
+        "out. The LOD holds only if the integrator reports peaks that small. A peak is certain "
+        "only from {sure:.3g} upwards."
     ),
     ("no peak", "threshold"): (
         "include some without a peak ({named}), which were left out. A peak is certain only from "
@@ -207,10 +207,7 @@ MESSAGES = {
         "left out. Check their injection and their integration, since samples may be lost in the "
         "same way."
     ),
-    (
-        "clipping",
-        "passed",
-    ): "have readings that are cut off at zero, but that hardly moves a blank.",
+    ("clipping", "passed"): "have readings cut off at zero, but that hardly moves a blank.",
     ("clipping", "failed"): (
         "have readings that are cut off at zero, as when software sets negative values to zero. "
         "That moves a blank by about {bias:.1f} standard errors, so the limits do not hold. Export "

@@ -71,7 +71,7 @@ class Detector:
             floor=floor,
             is_censored=is_censored,
             ceiling=_ceiling(peaks[:, np.argmax(peaks.max(axis=0))], c),
-            step=_rounding_step(np.unique(peaks - peaks.min())) * (X.shape[1] == 1),
+            step=_rounding_step(np.unique(peaks - peaks.min())) if X.shape[1] == 1 else 0.0,
         )
 
     def is_missing(self, X: Samples) -> Array:
@@ -139,9 +139,8 @@ def _floor(X: Array, c: Array, zeros: str) -> tuple[float, bool]:
 def censored_results(results: Array) -> Array:
     """Which of some replicate results stand for no peak.
 
-    NaN does. A signal of zero always gives the same result, which is the lowest. So that result
-    does too, if it is zero or recurs, and is commoner than rounding makes it in a normal
-    distribution.
+    NaN always does. Signals of zero all give one result, which is the lowest. So the lowest result
+    also stands for no peak if it is zero or recurs, and rounding does not explain how often.
     """
     missing = np.isnan(results)
     if missing.all():

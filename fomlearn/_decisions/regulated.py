@@ -131,11 +131,8 @@ def ich_limits(model: Any, X: Any = None, *, source: str = "residuals") -> Bunch
                 "source='residuals' or source='blanks'."
             )
         std = shaped(own if source == "residuals" else inherited)
-    check_range(
-        np.reshape(10 * std, (-1, len(unwrap(model)[1].analytes_))).max(axis=0),
-        "LOQ",
-        unwrap(model)[1],
-    )
+    final = unwrap(model)[1]
+    check_range(np.reshape(10 * std, (-1, len(final.analytes_))).max(axis=0), "LOQ", final)
     return Bunch(lod=3.3 * std, loq=10 * std, source=source)
 
 

@@ -103,9 +103,9 @@ def decision_limits(
     cc_beta = np.maximum(cc_beta, profile.whole.threshold)
     if undecided.any():
         warn(
-            f"Sample {listed(np.flatnonzero(undecided.any(axis=1)))} gave no peak, but the "
-            "standards do not show that one just above the permitted limit would. It may exceed "
-            "the limit all the same. Add standards near the permitted limit.",
+            f"Sample {listed(np.flatnonzero(undecided.any(axis=1)))} gave no peak. The "
+            "standards do not show that a sample just above the permitted limit gives a peak, so "
+            "it may exceed the limit all the same. Add standards near that limit.",
             ModelWarning,
         )
     cause = "its results do not rise enough above the limit, or their error grows as fast"

@@ -110,8 +110,8 @@ def weighted_lines(fit_one: FitOne, weights: Array, standards: Standards) -> Wei
         if choice is None or choice.function != "growing" or standards.stated_variance:
             continue
         if choice.rise >= _LEAST_RISE or standards.variance == "growing":
-            growth = choice.mean_variance / choice.residuals.relative
-            lines[i], errors[i] = fit_one(i, weights[:, i] / growth)
+            variance = choice.mean_variance / choice.residuals.relative
+            lines[i], errors[i] = fit_one(i, weights[:, i] / variance)
             choices[i] = after_refit(choice, errors[i], standards)
     return WeightedLines(lines, errors, choices)
 

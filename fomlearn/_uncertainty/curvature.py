@@ -38,12 +38,10 @@ def curvature(residuals: Residuals, variance: Array, groups: Array | None) -> tu
     rank = rank / rank.max()
     cubic = residuals.added_terms(level * [rank, rank**2], variance, groups)[1]
     if np.sum(cubic**2 / variance) > _HINT * residuals.mean_square(variance) * residuals.divisor:
-        terms = [_logistic(residuals, axis, variance, groups) for axis in _axes(residuals)]
-        for term in terms:
-            pvalue, other = residuals.added_terms(term[None], variance, groups, n_searched=2)
-            curved = replace(residuals, values=residuals.values - other)
-            if curved.mean_square(variance) < _LEFT * residuals.mean_square(variance):
-                found.append((pvalue * len(terms) / _SIGMOID_SHARE, other))
+        sigmoids = _sigmoids(residuals, variance, groups)
+        for pvalue, other, left in sigmoids:
+            if left < _LEFT * residuals.mean_square(variance):
+                found.append((pvalue * len(sigmoids) / _SIGMOID_SHARE, other))
     return min(found, key=lambda each: each[0])
 
 
@@ -62,16 +60,26 @@ def sigmoid_or_growth(
     is_gross = np.sqrt(np.mean(residuals.values**2)) > _GROSS * residuals.top
     if share <= 0 or not is_gross or len(np.unique(residuals.concentration)) < _FEWEST_LEVELS:
         return found[0]
-    axes = _axes(residuals)
-    for axis in axes:
-        term = _logistic(residuals, axis, even, groups)
-        pvalue, change = residuals.added_terms(term[None], even, groups, n_searched=2)
-        curved = replace(residuals, values=residuals.values - change)
-        ratio = residuals.mean_square(variance) / max(curved.mean_square(even), 1e-300)
+    sigmoids = _sigmoids(residuals, even, groups)
+    for pvalue, change, left in sigmoids:
+        ratio = residuals.mean_square(variance) / max(left, 1e-300)
         gain = n * np.log(ratio) + np.log(variance / even).sum()
         pvalue = max(pvalue, np.exp(-share * max(gain, 0) / 2))
-        found.append((pvalue * len(axes) / _SIGMOID_SHARE, change))
+        found.append((pvalue * len(sigmoids) / _SIGMOID_SHARE, change))
     return min(found, key=lambda each: each[0])
+
+
+def _sigmoids(
+    residuals: Residuals, variance: Array, groups: Array | None
+) -> list[tuple[float, Array, float]]:
+    """Per axis, the best logistic curve's p-value, change to each error, and variance left."""
+    found = []
+    for axis in _axes(residuals):
+        term = _logistic(residuals, axis, variance, groups)
+        pvalue, change = residuals.added_terms(term[None], variance, groups, n_searched=2)
+        curved = replace(residuals, values=residuals.values - change)
+        found.append((pvalue, change, curved.mean_square(variance)))
+    return found
 
 
 def _level(residuals: Residuals) -> Array:

@@ -94,12 +94,12 @@ def accuracy_profile(
 def _levels(true: Array, series: Array) -> Array:
     """A number for each result's level."""
     references, exact = np.unique(true, return_inverse=True)
-    if all(np.ptp(series[exact == i]) for i in range(len(references))):
+    in_one_series = np.array([not np.ptp(series[exact == i]) for i in range(len(references))])
+    if not in_one_series.any():
         return exact
     starts = np.append(True, references[1:] > _SAME_LEVEL * references[:-1])
     level = np.cumsum(starts) - 1
-    is_alone = np.bincount(level)[level] == 1
-    is_alone &= [not np.ptp(series[exact == i]) for i in range(len(references))]
+    is_alone = in_one_series & (np.bincount(level)[level] == 1)
     is_wide = references > _SAME_LEVEL * references[starts][level]
     if not starts.all() and np.any(is_wide | is_alone):
         raise ValueError(

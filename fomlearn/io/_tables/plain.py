@@ -86,9 +86,8 @@ def _read(sheet: Sheet, head: Row, rows: list[Row], form: Format) -> Content:
             )
     signals, replicates = _signal_columns(labels, rows, form)
     no_peak = np.array([[_is_no_peak(row, j) for j in signals] for row in rows])
-    values = np.array(
-        [[row.values[j] if j < row.width else np.nan for j in signals] for row in rows]
-    )
+    cells = np.array([[row.item(j) for j in signals] for row in rows], dtype=object)
+    values = np.where(no_peak, np.nan, cells).astype(float)
     # An integrator leaves the cell empty where it finds no peak. Spare replicates are empty too.
     is_empty = np.isnan(values).all(axis=1) & ~no_peak.any(axis=1)
     no_peak[is_empty, 0] = True
