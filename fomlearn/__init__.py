@@ -16,6 +16,7 @@ from fomlearn._estimators.parafac import PARAFACCalibrator
 from fomlearn._estimators.parafac2 import PARAFAC2Calibrator
 from fomlearn._estimators.pcr import PCRRegressor
 from fomlearn._estimators.pls import PLSRegressor
+from fomlearn._estimators.search import CalibratorSearchCV
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn._estimators.upls import UPLSRBL
 from fomlearn._uncertainty.result import FiguresOfMerit
@@ -27,6 +28,7 @@ __all__ = [
     "AugmentedPARAFACCalibrator",
     "CLSRegressor",
     "CalibratorCV",
+    "CalibratorSearchCV",
     "FiguresOfMerit",
     "ILSRegressor",
     "MCRALSCalibrator",

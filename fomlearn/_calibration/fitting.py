@@ -1,6 +1,9 @@
 """The steps of every ``fit``: calibrate, describe the errors, check them, and keep the result."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,12 +22,16 @@ from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue
 from fomlearn._core.weights import POWERS
 from fomlearn._models.guarded import completed, predict_own_fold
+from fomlearn._uncertainty.bias import lifts_blanks
 from fomlearn._uncertainty.figures import sensitivity
 from fomlearn._uncertainty.outlier_limits import residual_limit
 from fomlearn._uncertainty.stated_variance import with_stated_variance
 from fomlearn._weighting.selection import fit_weighted
 from fomlearn._weighting.standards import WeightedFit
 from fomlearn._weighting.whitening import Whitening
+
+#: The estimator that a search has chosen and is fitting, and the optimism of that choice.
+_winner: ContextVar[tuple[Any, Array | None]] = ContextVar("winner", default=(None, None))
 
 
 @dataclass(frozen=True)
@@ -69,6 +76,31 @@ class _Calibrator:
         return replace(found, attributes={**set_on_self, **found.attributes})
 
 
+@contextmanager
+def after_choice(estimator: Any, optimism: Array | None) -> Iterator[None]:
+    """Make this estimator's fit allow for a search that chose it. None stands for no choice."""
+    token = _winner.set((estimator, optimism))
+    try:
+        yield
+    finally:
+        _winner.reset(token)
+
+
+def _as_chosen(estimator: Any, found: Calibration, standards: Standards) -> Calibration:
+    """A winner has errors that luck has lowered, and it may have won by shrinking."""
+    winner, optimism = _winner.get()
+    if winner is not estimator or optimism is None:
+        return found
+    found = replace(found, optimism=found.optimism * optimism)
+    if len(standards.sample_shape) > 1:  # the multiway models see to their own shrinkage
+        return found
+    for errors, c, factor in zip(found.errors, standards.Y.T, np.ravel(found.optimism)):
+        is_inverse = errors and errors.held_out and errors.design is not None
+        if errors and is_inverse and lifts_blanks(errors, c, factor):
+            return replace(found, may_be_biased=True, choices=())
+    return found
+
+
 def forget(estimator: Any) -> None:
     """Take away all that the last fit left, so that none of it outlives the next."""
     last = vars(estimator).pop("_fitted", None)
@@ -81,7 +113,7 @@ def fit_standards(estimator: Any, every: Standards) -> None:
     request = request_of(estimator)  # this refuses bad settings before a long fit
     standards = with_stated_variance(used_only(every))
     calibrator = _Calibrator(estimator, among(estimator.cv, every.used))
-    found = calibrator.calibrate(standards)
+    found = _as_chosen(estimator, calibrator.calibrate(standards), standards)
     reviewed = review(found, standards, every, request, calibrator.refit)
     _keep(estimator, reviewed, found, standards, every)
 
@@ -108,6 +140,7 @@ def adopt_errors(
         separates_analytes=True,
         may_be_biased=True,
     )
+    found = _as_chosen(estimator, found, standards)
     with quietly() as collected:
         reviewed = review(found, standards, every, request_of(estimator), refit=None)
     _keep(estimator, reviewed, found, standards, every)

@@ -94,7 +94,8 @@ def shrinkage(case: Case) -> Check | None:
 def pure_standards(case: Case) -> Check | None:
     """A wrapped model has no leverage for a mixture of what its standards hold one at a time."""
     held = np.count_nonzero(case.standards.Y, axis=1)
-    if case.model.bias is None or case.standards.Y.shape[1] < 2 or held.max() > 1:
+    is_wrapped = case.model.bias is not None and case.choice.source.given.design is None
+    if not is_wrapped or case.standards.Y.shape[1] < 2 or held.max() > 1:
         return None
     return case.failed("pure standards", warn=case.request.is_default)
 

@@ -43,6 +43,8 @@ from fomlearn.base import BaseCalibrator
 class Pipeline(pipeline.Pipeline):
     """A scikit-learn `Pipeline` that also has the figures of merit. See `make_pipeline`."""
 
+    _cross_validates_steps = True
+
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
         """Fit the steps and the estimator, and cross-validate all of them if a step uses ``y``."""
         self._fit_and_vouch(super().fit, X, y, params)

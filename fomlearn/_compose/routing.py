@@ -30,13 +30,26 @@ def fit_clone(
     metadata: Mapping[str, Any] | None = None,
     days: Any = None,
 ) -> Any:
-    """Fit a clone on a copy of X.
+    """As `fit_routed`, for a clone."""
+    return fit_routed(clone(model), X, y, groups, weights, metadata, days)
+
+
+def fit_routed(
+    model: Any,
+    X: Any,
+    y: Any,
+    groups: Any,
+    weights: Any,
+    metadata: Mapping[str, Any] | None,
+    days: Any,
+) -> Any:
+    """Fit a model that belongs to us, and not to the user, on a copy of X.
 
     ``groups`` and ``days`` reach every part that asks for them, and the weights reach the
     regressors that make the prediction. ``metadata`` holds further arguments, as the model's own
     ``fit`` takes them.
     """
-    model, X, arguments = clone(model), copy.deepcopy(X), dict(metadata or {})
+    X, arguments = copy.deepcopy(X), dict(metadata or {})
     labels = {name: each for name, each in (("groups", groups), ("days", days)) if each is not None}
     routing = routing_of(model) if labels else None
     wanted = routing.consumes("fit", list(labels)) if routing is not None else ()

@@ -1,5 +1,6 @@
 """What the steps before an estimator do, found by trying them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,31 @@ _N_TRIAL_SAMPLES = 24
 _FEW_MIXTURES = 24
 
 
-def split(model: Any) -> tuple[list[Any], Any]:
-    """The preprocessing steps and the last estimator, through pipelines and fitted searches."""
-    steps: list[Any] = []
+def nested(model: Any) -> Iterator[Any]:
+    """The model, and each estimator within it on the way to the one that predicts."""
     while True:
+        yield model
         if isinstance(model, FrozenEstimator):
             model = model.estimator
         elif isinstance(model, pipeline.Pipeline):
-            steps += _flattened([step for _, step in model.steps[:-1]])
             model = model.steps[-1][1]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
         else:
-            return steps, model
+            return
+
+
+def split(model: Any) -> tuple[list[Any], Any]:
+    """The preprocessing steps and the last estimator, through pipelines and fitted searches."""
+    layers = list(nested(model))
+    pipelines = (each for each in layers if isinstance(each, pipeline.Pipeline))
+    return _flattened([step for each in pipelines for _, step in each.steps[:-1]]), layers[-1]
+
+
+def searches_in(model: Any) -> list[Any]:
+    """The fitted searches that chose the last estimator, from the outermost."""
+    wrappers = FrozenEstimator | pipeline.Pipeline
+    return [each for each in list(nested(model))[:-1] if not isinstance(each, wrappers)]
 
 
 def source_of(steps: list[Any], last: Any) -> Source:
@@ -45,11 +58,7 @@ def source_of(steps: list[Any], last: Any) -> Source:
 
 def ends_frozen(model: Any) -> bool:
     """Whether fitting this model leaves its last estimator as it was."""
-    if isinstance(model, FrozenEstimator):
-        return True
-    if isinstance(model, pipeline.Pipeline):
-        return ends_frozen(model.steps[-1][1])
-    return hasattr(model, "best_estimator_") and ends_frozen(model.best_estimator_)
+    return any(isinstance(each, FrozenEstimator) for each in nested(model))
 
 
 def _flattened(steps: list[Any]) -> list[Any]:

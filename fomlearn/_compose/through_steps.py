@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from fomlearn._calibration.access import calibrated
 from fomlearn._checks import review as checks
 from fomlearn._compose.chain_rule import Differentiated, transform
+from fomlearn._compose.plain_search import warn_of_choice
 from fomlearn._compose.steps import projects, split, uses_y
 from fomlearn._core.frames import Columns, Table, check_axis, framed
 from fomlearn._core.signal_noise import as_noise
@@ -27,7 +28,7 @@ from fomlearn.exceptions import ModelWarning, NoiseWarning
 def unwrap(model: Any) -> tuple[list[Any], BaseCalibrator]:
     """The fitted preprocessing steps and the calibrator inside pipelines and searches."""
     steps, final = split(model)
-    if hasattr(final, "refit"):
+    if hasattr(final, "refit") or hasattr(final, "param_grid"):
         check_is_fitted(final)
         raise ValueError("The search kept no best estimator. Fit it with refit=True.")
     if not isinstance(final, BaseCalibrator):
@@ -49,8 +50,10 @@ def leaking_step(steps: list[Any], final: BaseCalibrator) -> Any:
 
 
 def vetted(model: Any, signal_std: Any = None) -> tuple[list[Any], BaseCalibrator]:
-    """As `unwrap`, with a warning if the steps void the last one's estimate of its error."""
+    """As `unwrap`, with a warning if steps or a search void the last step's estimate of error."""
     steps, final = unwrap(model)
+    if signal_std is None and final.signal_std is None and model is not final:
+        warn_of_choice(model, final)
     if not steps or signal_std is not None:
         return steps, final
     stated = as_noise(final.signal_std)

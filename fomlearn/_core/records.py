@@ -357,6 +357,9 @@ class Calibration:
         They have no effect. Leave them out.
     choices : sequence
         `BaseCalibrator` keeps here what it has decided about the variance. Leave it empty.
+    optimism : ndarray
+        Per analyte, the factor by which the variance of ``errors`` is too small, because those
+        errors also served to choose the model.
     """
 
     model: Model
@@ -373,3 +376,4 @@ class Calibration:
     profiles: Sequence[Any] = ()
     noise_share: float = 1.0
     choices: Sequence[Any] = ()
+    optimism: Array | float = 1.0

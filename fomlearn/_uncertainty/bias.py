@@ -17,6 +17,8 @@ from fomlearn._uncertainty.repeated_readings import effective_size
 _FEWEST_NEAR_ZERO = 10
 # Predictions with this slope against the truth turn 5% false negatives at the LOD into 10%.
 _LEAST_SLOPE = 0.89
+# A bias of this many standard errors turns 5% false positives into 6%.
+_SLIGHT_BIAS = 0.1
 # The concentrations, as shares of the highest, at which a curved model is tried.
 _RUNGS = np.array([0, 0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.7])
 
@@ -45,6 +47,11 @@ class Bias:
 def trend(found: PredictionErrors, y: Array) -> Line:
     """The line of the errors against the concentration, freed of the effect of holding out."""
     return _line(y[found.rows], found.errors / np.sqrt(1 + found.leverage), found.weights)
+
+
+def held_out_slope(c: Array, errors: Array, weights: Array) -> float:
+    """The slope of held-out predictions against the concentrations."""
+    return float(1 + _line(c, errors, weights).slope)
 
 
 def shrinking_trend(found: PredictionErrors, y: Array, weights: Array) -> Line | None:
@@ -112,6 +119,19 @@ def blank_bias(
     random = errors - slope * spread
     share = np.sqrt((random @ random + 1e-300) / (errors @ errors + 1e-300))
     return float(-mean * slope / std if std > 1e-9 * np.abs(y).max() else 0.0), float(share)
+
+
+def lifts_blanks(found: PredictionErrors, y: Array, optimism: float) -> bool:
+    """Whether a regression of ``y`` on the signals shrinks enough to raise the false positives.
+
+    It shrinks towards the mean by the share of the variance of ``y`` that it leaves unexplained.
+    """
+    c = y[found.rows]
+    weights = np.ones(len(c)) if found.weights is None else found.weights
+    line = _line(c, c, weights)
+    variance = optimism * np.mean(weights * found.errors**2 / (1 + found.leverage))
+    shrinkage = variance * len(c) / line.spread
+    return bool(shrinkage * np.average(c, weights=weights) > _SLIGHT_BIAS * np.sqrt(variance))
 
 
 def ladder(

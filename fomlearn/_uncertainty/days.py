@@ -47,6 +47,11 @@ class Days:
         lines = shrink * np.vecdot(covariance, sums[:, None])
         return cls(lines=lines, covariance=covariance, top=residuals.top)
 
+    def times(self, factor: float) -> Self:
+        """The days of errors whose variances are all larger by this factor."""
+        lines, covariance = self.lines * np.sqrt(factor), self.covariance * factor
+        return replace(self, lines=lines, covariance=covariance)
+
     def at(self, c: Array) -> Array:
         """The variance that a new day adds, the mean square behind it, and that square's dof."""
         between, usual, share = self._estimate(c)

@@ -52,6 +52,19 @@ class ErrorModel:
     quantization: Array | float = 0.0
     #: Per analyte, the concentration from which a sample is known to give a peak.
     sure_peak: Array | float = 0.0
+    #: The factor by which the variances have been raised to allow for a choice among models.
+    optimism: Array | float = 1.0
+
+    def after_choice(self, optimism: Array | float) -> "ErrorModel":
+        """The errors of a model whose variances were found too small by this factor."""
+        factors = optimism * np.ones(len(self.lines))
+        return replace(
+            self,
+            observed=replace(self.observed, variance=self.observed.variance * factors),
+            resolved=replace(self.resolved, variance=self.resolved.variance * factors),
+            days=[each and each.times(factor) for each, factor in zip(self.days, factors)],
+            optimism=optimism,
+        )
 
     @property
     def rounding(self) -> Array:

@@ -80,6 +80,7 @@ def estimate(found: Calibration, standards: Standards) -> Estimation:
     )
     if found.may_be_biased:  # a bias describes the mean, and is measured against the variances
         errors = replace(errors, bias=_bias(errors, choices, parts, standards))
+    errors = errors.after_choice(found.optimism)
     return Estimation(errors=errors, choices=choices, slope_pvalues=pvalues)
 
 

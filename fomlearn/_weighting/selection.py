@@ -203,7 +203,8 @@ def _relearned(fit: Fit, trial: _Trial, learn: Learn, cv: Any) -> _Trial:
     if "rmsecv_" in attributes:
         attributes["rmsecv_"] = (np.transpose(attributes["rmsecv_"]) * standards.like_y(factors)).T
     model = found.model.with_wider_residual_limit(np.array(room))
-    return replace(trial, found=replace(found, model=model, errors=errors, attributes=attributes))
+    found = replace(found, model=model, errors=errors, attributes=attributes, optimism=1.0)
+    return replace(trial, found=found)
 
 
 def _inflated(trial: _Trial, variance_factor: float) -> _Trial:

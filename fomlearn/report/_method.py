@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 
 from fomlearn._calibration.access import calibrated
+from fomlearn._compose.steps import searches_in
 from fomlearn._compose.through_steps import unwrap
 from fomlearn._core.labels import by_name
 from fomlearn._core.signal_noise import as_noise
@@ -24,16 +23,12 @@ from fomlearn.report._html import Block, Table, Text, note, number
 def settings(model: Any) -> Table:
     steps, final = unwrap(model)
     rows = []
-    while model is not final:
-        if isinstance(model, FrozenEstimator):
-            model = model.estimator
-            continue
-        if isinstance(model, Pipeline):
-            model = model.steps[-1][1]
-            continue
-        chosen = {"chosen": model.best_params_, "scoring": model.scoring, "cv": model.cv}
-        rows.append(("Search", type(model).__name__, _listing(chosen)))
-        model = model.best_estimator_
+    for search in searches_in(model):
+        names = ("criterion",) if hasattr(search, "optimism_") else ("scoring", "cv")
+        chosen = {name: getattr(search, name) for name in names}
+        rows.append(
+            ("Search", type(search).__name__, _listing({"chosen": search.best_params_, **chosen}))
+        )
     for step in [*steps, final]:
         parameters = step.get_params(deep=False) if hasattr(step, "get_params") else {}
         role = "Calibration" if step is final else "Preprocessing"
@@ -67,6 +62,13 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
     ]
     if np.any(final.variance_grows_):
         sentences.append("The noise grows with concentration, so the limits use that near zero.")
+    widening = np.sqrt(calibrated(final).errors.optimism)
+    if signal_std is None and final.signal_std is None and np.any(widening > 1.005):
+        factors = ", ".join(f"{each:.2f}" for each in np.ravel(widening))
+        sentences.append(
+            "The same standards also chose the model, which makes their errors look small. To "
+            f"allow for that, the standard errors and limits were raised by a factor of {factors}."
+        )
     sentences += _weighting(final)
     reference_std = by_name(final.reference_std, list(final.analytes_), None, "reference_std")
     if np.any(reference_std):

@@ -1,0 +1,186 @@
+"""The candidates of a search, compared by their own held-out errors.
+
+With e a standard's held-out error, h its leverage and v its relative variance:
+
+    error = sqrt(weighted mean of e**2)
+    LOD = Delta * sqrt(mean(e**2 * (1 - h) / v) * (1 + h0)) / slope
+
+h0 is the leverage of a middling blank, and the slope is that of the held-out predictions against
+the concentrations, if it is below 1. All candidates share one v. If each had its own, the winner
+would be whichever had been lucky in its lowest standards, and had taken that for growing noise.
+"""
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from fomlearn._calibration.access import calibrated
+from fomlearn._core.typing import Array
+from fomlearn._core.warnings import quietly
+from fomlearn._uncertainty.bias import held_out_slope
+from fomlearn._uncertainty.distributions import noncentrality
+from fomlearn._uncertainty.optimism import optimism
+from fomlearn.exceptions import FomlearnWarning
+
+# The shared variance function is the median over this many of the best candidates. It takes a
+# majority of them to make it grow.
+_N_PILOTS = 5
+# The level of the F test by which one candidate is clearly better than another.
+_CLEAR_LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """What is kept of one fit. The first arrays have the shape (n_standards, n_analytes)."""
+
+    concentration: Array
+    #: NaN for a standard that was not held out.
+    errors: Array
+    leverage: Array
+    #: The candidate's own estimate of each standard's variance, relative to a blank's.
+    variance: Array
+    #: Per analyte: h0, and the optimism of any choice that the candidate made by itself.
+    blank_leverage: Array
+    optimism: Array
+    rates: tuple[float, float]
+    analytes: Array
+    #: What the standards are held out by, and the weights that ``fit`` was given.
+    groups: Array | None
+    sample_weight: Any
+    #: What the model said of itself. The checks of its errors have not run.
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, estimator: Any, warnings: list[str]) -> Self:
+        fitted = calibrated(estimator)
+        table, given, model = fitted.record.table, fitted.record.arguments, fitted.errors
+        assert table is not None and given is not None
+        columns = table.reference, table.held_out, table.leverage
+        c, held_out, leverage = (each.reshape(len(each), -1) for each in columns)
+        if np.isnan(held_out).all(axis=0).any():
+            raise ValueError(
+                f"{len(c)} standards are too few for this model to show its held-out errors, so "
+                "it cannot be compared with others. Add standards, or use fewer components."
+            )
+        pairs = zip(model.functions, c.T)
+        variance = [each.own_at(own) if each else np.ones(len(c)) for each, own in pairs]
+        return cls(
+            concentration=c,
+            errors=held_out - c,
+            leverage=leverage,
+            variance=np.transpose(variance),
+            blank_leverage=np.mean(model.blanks.blank_leverage, axis=0),
+            optimism=model.optimism * np.ones(c.shape[1]),
+            rates=(estimator.alpha, estimator.beta),
+            analytes=estimator.analytes_,
+            groups=given.groups if given.days is None else given.days,
+            sample_weight=given.sample_weight,
+            warnings=warnings,
+        )
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Each candidate's figure is the root of the mean of its ``squares`` over the standards."""
+
+    #: The shape is (n_candidates, n_standards, n_analytes).
+    squares: Array
+    groups: Array | None
+    #: Per candidate and analyte, the share of the standards' degrees of freedom that it takes.
+    spent: Array
+
+    @property
+    def figures(self) -> Array:
+        return np.sqrt(self.squares.mean(axis=1))
+
+    @property
+    def overall(self) -> Array:
+        """The geometric mean over the analytes, which no analyte's unit can dominate."""
+        with np.errstate(divide="ignore"):
+            return np.exp(np.log(self.figures).mean(axis=1))
+
+    def eligible(self, warns: Array) -> Array:
+        """Which candidates may win: those that do not warn, unless one that does is clearly better.
+
+        A spare component, for one, hardly changes the standards' errors, and so would win by luck.
+        """
+        if warns.all():
+            return warns
+        n = self.squares.shape[1]
+        bound = self.overall.min() * np.sqrt(special.fdtri(n, n, 1 - _CLEAR_LEVEL))
+        return ~warns if self.overall[~warns].min() <= bound else np.ones(len(warns), dtype=bool)
+
+    def optimism_of(self, winner: int, eligible: Array) -> Array:
+        """The factor on the winner's variances, if it was chosen from the eligible candidates."""
+        if not np.isfinite(self.overall[winner]):
+            return np.ones(self.squares.shape[2])
+        rivals = self.squares[eligible & np.isfinite(self.overall)]
+
+        def squares_after(drawn: Array) -> Array:
+            totals = np.tensordot(drawn, rivals, (1, 1))
+            return rivals[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
+
+        return optimism(squares_after, self.squares[winner], self.groups, self.spent[winner])
+
+
+def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[str, Criterion]:
+    """The error and the LOD, on the standards that every candidate held out."""
+    errors = np.array([each.errors for each in candidates])
+    rows = ~np.isnan(errors).any(axis=(0, 2))
+    if rows.sum() < 3:
+        raise ValueError(
+            "The candidates have fewer than 3 held-out standards in common, so they cannot be "
+            "compared. Give them all the same cv, or add standards."
+        )
+    first = candidates[0]
+    groups = None if first.groups is None else first.groups[rows]
+    squares = errors[:, rows] ** 2 * np.array([each.optimism for each in candidates])[:, None]
+    weights = (weights * np.ones(first.errors.shape))[rows]
+    variance = _shared_variance(np.array([each.variance[rows] for each in candidates]), squares)
+    factors = np.array([_lod_factors(each, rows, variance) for each in candidates])
+    spent = np.array([each.leverage[rows].mean(axis=0) for each in candidates])
+    of_error = squares * weights / weights.mean(axis=0)
+    of_lod = np.where(np.isinf(factors), 1.0, squares) * factors
+    return {"lod": Criterion(of_lod, groups, spent), "error": Criterion(of_error, groups, spent)}
+
+
+def _shared_variance(variances: Array, squares: Array) -> Array:
+    # The mean logarithm ranks the candidates alike, whatever the variances are.
+    merit = np.log(squares + 1e-300).mean(axis=1)
+    best = np.argsort(merit, axis=0, kind="stable")[:_N_PILOTS, None]
+    logs = np.log(np.take_along_axis(variances, best, axis=0))
+    return np.exp(np.median(logs, axis=0))
+
+
+def _lod_factors(candidate: Candidate, rows: Array, variance: Array) -> Array:
+    """What turns each squared error into an estimate of the squared LOD."""
+    leverage, c, errors = (
+        each[rows] for each in (candidate.leverage, candidate.concentration, candidate.errors)
+    )
+    dof = np.maximum(len(c) - np.round(leverage.sum(axis=0), 9), 1)
+    slope = np.array([held_out_slope(*each) for each in zip(c.T, errors.T, 1 / variance.T)])
+    with np.errstate(divide="ignore"):
+        per_error = noncentrality(*candidate.rates, dof) / np.clip(slope, 0, 1)
+    return (1 - leverage) / variance * (1 + candidate.blank_leverage) * per_error**2
+
+
+@contextmanager
+def silently() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """As `quietly`, and drop other libraries' warnings too.
+
+    Python's filters are shared by all threads, so only the main thread changes them.
+    """
+    with quietly() as collected:
+        if threading.current_thread() is not threading.main_thread():
+            yield collected
+            return
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", FomlearnWarning)  # these come from other threads
+            yield collected
