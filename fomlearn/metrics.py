@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
+from fomlearn._calibration.access import calibrated
+from fomlearn._compose.candidates import Candidate
 from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.through_steps import (
     figures_of_merit,
@@ -21,6 +23,7 @@ from fomlearn._compose.through_steps import (
     warn_of_leak,
 )
 from fomlearn._core.typing import Array
+from fomlearn._uncertainty.bias import LEAST_SLOPE
 from fomlearn._uncertainty.distributions import check_confidence
 
 __all__ = [
@@ -45,6 +48,9 @@ def lod_scorer(model: Any, X: Any, y: Any = None) -> float:
     If a step used ``y`` and was not cross-validated, the LOD is raised to match the errors that
     the model really makes in these samples.
 
+    A model can lower its scatter by shrinking its predictions towards the mean. So if the held-out
+    predictions rise by less than 0.89 per unit of concentration, the LOD is divided by that slope.
+
     Examples
     --------
     >>> from sklearn.model_selection import GridSearchCV
@@ -59,14 +65,25 @@ def lod_scorer(model: Any, X: Any, y: Any = None) -> float:
         final = copy.copy(final)
         final.signal_std = None
     found, step = final.figures_of_merit(transform(steps, X)), leaking_step(steps, final)
+    slope = _shrinkage(final)
+    lod = np.where(slope > 0, found.lod / np.where(slope > 0, slope, 1), np.inf)
     if step is None:
-        return -float(np.mean(found.lod))
+        return -float(np.mean(lod))
     warn_of_leak(step)
     if y is None:
         return -np.inf
     errors = found.prediction - _pair(y, found.prediction)[0].reshape(found.std.shape)
     understated = np.sqrt(np.mean(errors**2, axis=0) / np.mean(found.std**2, axis=0))
-    return -float(np.mean(found.lod * np.maximum(understated, 1)))
+    return -float(np.mean(lod * np.maximum(understated, 1)))
+
+
+def _shrinkage(final: Any) -> Array | float:
+    """Per analyte, the slope of the held-out predictions if they shrink, and otherwise 1."""
+    if calibrated(final).record.table is None or not np.all(final.error_dof_ > 0):
+        return 1.0
+    own = Candidate.of(final, [])
+    slopes = own.slopes(~np.isnan(own.errors).any(axis=1), own.variance)
+    return np.where(slopes < LEAST_SLOPE, slopes, 1.0)
 
 
 def sensitivity_scorer(model: Any, X: Any, y: Any = None) -> float:

@@ -18,6 +18,7 @@ from sklearn.utils import Bunch
 import fomlearn
 from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.routing import fit_clone
+from fomlearn._compose.steps import searches_in
 from fomlearn._compose.through_steps import lod_interval, unwrap
 from fomlearn._core.folds import make_folds
 from fomlearn._core.frames import Columns, framed
@@ -324,13 +325,18 @@ def bootstrap_lod(
     check_count(n_resamples, "n_resamples", 20, auto=False)
     check_confidence(confidence)
     labels = as_groups(groups, len(y))
+    fitted, searched = fit_clone(model, X, y, labels), None
     if not isinstance(model, BaseCalibrator) and not (
         isinstance(model, Pipeline) and isinstance(model[-1], BaseCalibrator)
     ):
-        steps, final = unwrap(fit_clone(model, X, y, labels))
+        steps, final = unwrap(fitted)
         model = fomlearn.Pipeline([(f"step{i}", step) for i, step in enumerate([*steps, final])])
-    fitted = fit_clone(model, X, y, labels)
+        searched = fitted if searches_in(fitted) else None
+        fitted = fit_clone(model, X, y, labels)
     estimate = lod_interval(fitted)
+    # Only the winner is resampled, so the allowance for its choice is carried over.
+    allowance = 1.0 if searched is None else lod_interval(searched) / estimate
+    estimate = estimate * allowance
     labels = np.arange(len(y)) if labels is None else labels
     model = clone(model)
     final = model[-1] if isinstance(model, Pipeline) else model
@@ -355,7 +361,7 @@ def bootstrap_lod(
         warn(f"{n_resamples - len(found)} resamples could not be calibrated.", ModelWarning)
     spread = np.log(found).std(axis=0, ddof=1) * t_quantile((1 + confidence) / 2, labels.max())
     lower, upper = estimate * np.exp(-spread), estimate * np.exp(spread)
-    return Bunch(estimate=estimate, lower=lower, upper=upper, resamples=np.array(found))
+    return Bunch(estimate=estimate, lower=lower, upper=upper, resamples=allowance * np.array(found))
 
 
 def _resample(model: Any, X: Any, y: Any, labels: Array, seed: Any) -> Array | None:

@@ -84,6 +84,11 @@ class Candidate:
             warnings=warnings,
         )
 
+    def slopes(self, rows: Array, variance: Array) -> Array:
+        """Per analyte, the slope of these standards' held-out predictions against the truth."""
+        columns = self.concentration[rows].T, self.errors[rows].T, 1 / variance[rows].T
+        return np.array([held_out_slope(*each) for each in zip(*columns)])
+
 
 @dataclass(frozen=True)
 class Criterion:
@@ -142,7 +147,7 @@ def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[st
     groups = None if first.groups is None else first.groups[rows]
     squares = errors[:, rows] ** 2 * np.array([each.optimism for each in candidates])[:, None]
     weights = (weights * np.ones(first.errors.shape))[rows]
-    variance = _shared_variance(np.array([each.variance[rows] for each in candidates]), squares)
+    variance = _shared_variance(np.array([each.variance for each in candidates]), squares)
     factors = np.array([_lod_factors(each, rows, variance) for each in candidates])
     spent = np.array([each.leverage[rows].mean(axis=0) for each in candidates])
     of_error = squares * weights / weights.mean(axis=0)
@@ -160,14 +165,12 @@ def _shared_variance(variances: Array, squares: Array) -> Array:
 
 def _lod_factors(candidate: Candidate, rows: Array, variance: Array) -> Array:
     """What turns each squared error into an estimate of the squared LOD."""
-    leverage, c, errors = (
-        each[rows] for each in (candidate.leverage, candidate.concentration, candidate.errors)
-    )
-    dof = np.maximum(len(c) - np.round(leverage.sum(axis=0), 9), 1)
-    slope = np.array([held_out_slope(*each) for each in zip(c.T, errors.T, 1 / variance.T)])
+    leverage = candidate.leverage[rows]
+    dof = np.maximum(len(leverage) - np.round(leverage.sum(axis=0), 9), 1)
+    slope = np.clip(candidate.slopes(rows, variance), 0, 1)
     with np.errstate(divide="ignore"):
-        per_error = noncentrality(*candidate.rates, dof) / np.clip(slope, 0, 1)
-    return (1 - leverage) / variance * (1 + candidate.blank_leverage) * per_error**2
+        per_error = noncentrality(*candidate.rates, dof) / slope
+    return (1 - leverage) / variance[rows] * (1 + candidate.blank_leverage) * per_error**2
 
 
 @contextmanager

@@ -15,8 +15,8 @@ from fomlearn._uncertainty.repeated_readings import effective_size
 
 # The fewest standards from which the limits are taken, if there are as many.
 _FEWEST_NEAR_ZERO = 10
-# Predictions with this slope against the truth turn 5% false negatives at the LOD into 10%.
-_LEAST_SLOPE = 0.89
+#: Predictions with this slope against the truth turn 5% false negatives at the LOD into 10%.
+LEAST_SLOPE = 0.89
 # A bias of this many standard errors turns 5% false positives into 6%.
 _SLIGHT_BIAS = 0.1
 # The concentrations, as shares of the highest, at which a curved model is tried.
@@ -59,7 +59,7 @@ def shrinking_trend(found: PredictionErrors, y: Array, weights: Array) -> Line |
     line = trend(replace(found, weights=weights[found.rows]), y)
     dof = max(line.dof, 1)
     error = np.sqrt(line.rss / dof / line.spread)
-    return line if line.slope < min(-t_quantile(0.995, dof) * error, _LEAST_SLOPE - 1) else None
+    return line if line.slope < min(-t_quantile(0.995, dof) * error, LEAST_SLOPE - 1) else None
 
 
 def less_trend(found: PredictionErrors, y: Array, line: Line) -> PredictionErrors:

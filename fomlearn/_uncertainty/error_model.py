@@ -53,6 +53,7 @@ class ErrorModel:
     #: Per analyte, the concentration from which a sample is known to give a peak.
     sure_peak: Array | float = 0.0
     #: The factor by which the variances have been raised to allow for a choice among models.
+    #: It has an entry per analyte if there was such a choice.
     optimism: Array | float = 1.0
 
     def after_choice(self, optimism: Array | float) -> "ErrorModel":

@@ -7,6 +7,7 @@ from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import Bunch
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._compose.chain_rule import transform
 from fomlearn._compose.through_steps import lod_interval, unwrap
 from fomlearn._core.input_checks import check_count
@@ -143,7 +144,11 @@ def _line_errors(model: Any, Y: Array) -> Array:
 
 def _differ(final: Any, trial: Any) -> Array:
     own, refitted = final.lod_interval_, trial.lod_interval_
-    if hasattr(final, "rmsecv_") and final.n_components == "auto":  # its LOD allows for the choice
+    searched = np.ndim(calibrated(final).errors.optimism) > 0
+    # After a choice, the LOD allows for that choice, which a plain refit's does not.
+    if hasattr(final, "rmsecv_") and (final.n_components == "auto" or searched):
         refitted = trial.rmsecv_[:, -1:]
         own = np.atleast_2d(final.rmsecv_)[:, : trial.rmsecv_.shape[1]][:, -1:]
+    elif searched:
+        refitted = refitted * np.sqrt(np.reshape(calibrated(final).errors.optimism, (-1, 1)))
     return np.any(np.abs(refitted - own) > 0.05 * own, axis=1)
