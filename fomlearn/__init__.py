@@ -17,6 +17,7 @@ from fomlearn._estimators.parafac2 import PARAFAC2Calibrator
 from fomlearn._estimators.pcr import PCRRegressor
 from fomlearn._estimators.pls import PLSRegressor
 from fomlearn._estimators.search import CalibratorSearchCV
+from fomlearn._estimators.spectral_ridge import SpectralRidgeRegressor
 from fomlearn._estimators.univariate import UnivariateCalibrator
 from fomlearn._estimators.upls import UPLSRBL
 from fomlearn._uncertainty.result import FiguresOfMerit
@@ -37,6 +38,7 @@ __all__ = [
     "PCRRegressor",
     "PLSRegressor",
     "Pipeline",
+    "SpectralRidgeRegressor",
     "UnivariateCalibrator",
     "__version__",
     "figures_of_merit",

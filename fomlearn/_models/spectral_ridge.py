@@ -1,0 +1,180 @@
+"""Ridge regression, averaged over pretreatments and penalties.
+
+A *member* is one pretreatment with one penalty. With n standards, and PRESS the weighted sum of a
+member's squared held-out errors, its weight in the average is in proportion to PRESS**-sqrt(n).
+The logarithm of a ratio of two PRESS values has a standard error of at most 2 / sqrt(n), so a
+member loses its weight as the evidence against it grows, at any number of standards.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
+from fomlearn._core.storage import record
+from fomlearn._core.typing import Array
+from fomlearn._models.domain import Domain
+from fomlearn._models.guarded import Guarded, typical_gradient
+from fomlearn._models.pretreatments import snv, treated
+from fomlearn._solvers.line import fit_line
+from fomlearn._solvers.ridge import group_blocks, ridge_path
+from fomlearn._uncertainty.optimism import optimism
+
+# Two per decade, as shares of the largest eigenvalue. A smaller one would be lost in rounding.
+_PENALTIES = np.geomspace(1e-10, 1e-1, 19)
+# A member with less than this share of the largest weight is left out of the resampling.
+_LEAST_WEIGHT = 1e-6
+
+
+@record("SpectralRidgeModel")
+class SpectralRidgeModel(Model):
+    """The prediction is ``intercept + X @ coef.T + snv(X) @ snv_coef.T``."""
+
+    intercept: Array
+    coef: Array
+    snv_coef: Array
+
+    def predict(self, X: Array) -> tuple[Array, bool]:
+        return self.intercept + X @ self.coef.T + snv(X)[0] @ self.snv_coef.T, False
+
+    def linearize(self, X: Array) -> Linearization:
+        standard, spread = snv(X)
+        along = (standard @ self.snv_coef.T)[:, :, None] * standard[:, None] / X.shape[1]
+        across = self.snv_coef - self.snv_coef.mean(axis=1, keepdims=True) - along
+        return Linearization(self.predict(X)[0], self.coef + across / spread[:, None])
+
+
+@dataclass(frozen=True)
+class _Average:
+    """One analyte's average over the members."""
+
+    intercept: float
+    coef: Array
+    snv_coef: Array
+    errors: Array
+    optimism: float
+    #: The weight of each pretreatment, by its name.
+    shares: dict[str, float]
+
+
+def fit_spectral_ridge(standards: Standards) -> Calibration:
+    X, Y = np.asarray(standards.X), standards.Y
+    weights = np.ones(Y.shape) if standards.analyte_weights is None else standards.analyte_weights
+    if standards.groups is None:  # a copy of a standard only adds to its weight
+        kept, groups = _distinct(X, Y)
+        merged = np.transpose([np.bincount(groups, each) for each in weights.T])
+        own = X if len(kept) == len(X) else X[kept]
+        found = _averages(own, Y[kept], merged, np.arange(len(kept)))
+        rows = groups
+    else:
+        groups, rows = standards.groups, np.arange(len(Y))
+        found = _averages(X, Y, weights, groups)
+    model = SpectralRidgeModel(
+        intercept=np.array([each.intercept for each in found]),
+        coef=np.array([each.coef for each in found]),
+        snv_coef=np.array([each.snv_coef for each in found]),
+    )
+    domain, errors = Domain.of(standards), []
+    assert domain is not None
+    for i, (average, c) in enumerate(zip(found, Y.T)):
+        of_analyte = PredictionErrors(
+            errors=average.errors[rows],
+            leverage=_held_out_leverage(c, weights[:, i], groups),
+            n_parameters=2,
+            rows=np.arange(len(c)),
+            residual_std=domain.held_out,
+        )
+        errors.append(of_analyte.weighted(standards.weights_of(i)))
+    lines = [fit_line(c, c, own_weights, True) for c, own_weights in zip(Y.T, weights.T)]
+    leverage = np.array([[line.leverage(0.0)] * 2 for line in lines])
+    factors = np.array([each.optimism for each in found])
+    rmsecv = np.sqrt(factors * [np.mean(each.errors**2) for each in errors])
+    names = dict.fromkeys(name for each in found for name in each.shares)
+    shares = {name: np.array([each.shares.get(name, 0.0) for each in found]) for name in names}
+    ranked = sorted(shares, key=lambda name: -shares[name].sum())
+    attributes = {
+        "pretreatment_weights_": {name: standards.like_y(shares[name]) for name in ranked},
+        "rmsecv_": standards.like_y(rmsecv),
+    }
+    return Calibration(
+        model=Guarded(model, domain, lines),
+        errors=errors,
+        blanks=Linearization.of_blanks(typical_gradient(model, X, Y), leverage),
+        attributes=attributes,
+        may_be_biased=True,
+        optimism=factors,
+    )
+
+
+def _distinct(X: Array, Y: Array) -> tuple[Array, Array]:
+    """The first row of each distinct standard, and for every row its number among those."""
+    keys = np.column_stack([Y, X.sum(axis=1), X[:, 0], X[:, X.shape[1] // 2], X[:, -1]])
+    numbers: dict[bytes, int] = {}
+    groups = np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
+    return np.unique(groups, return_index=True)[1], groups
+
+
+def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Average]:
+    """Analytes whose standards have the same weights share the decompositions."""
+    if groups.max() < 1:
+        raise ValueError("groups has a single label, so nothing can be held out. Label standards.")
+    if np.ptp(weights, axis=1).any():
+        return [_averages(X, Y[:, [i]], weights[:, [i]], groups)[0] for i in range(Y.shape[1])]
+    own, blocks = weights[:, 0], group_blocks(groups)
+    fits = [
+        (step, path)
+        for step, spectra in treated(X, own)
+        if (path := ridge_path(spectra, Y, own, blocks, _PENALTIES))
+    ]
+    if not fits:
+        raise ValueError("X does not vary between the standards: nothing can be calibrated.")
+    steps, paths = zip(*fits)
+    errors = np.concatenate([path.errors for path in paths])
+    members = _member_weights(own @ errors**2, len(X)).reshape(len(paths), len(_PENALTIES), -1)
+    intercepts = np.sum(members * [path.intercepts for path in paths], axis=(0, 1))
+    coef = np.zeros((2, Y.shape[1], X.shape[1]))
+    for step, path, share in zip(steps, paths, members):
+        coef[int(step.is_snv)] += step.pulled_back(np.einsum("lk,lpk->kp", share, path.coefficients))
+    averages = []
+    for i in range(Y.shape[1]):
+        share = members[:, :, i].ravel()
+        average = _Average(
+            intercept=intercepts[i],
+            coef=coef[0, i],
+            snv_coef=coef[1, i],
+            errors=share @ errors[:, :, i],
+            optimism=_optimism(np.sqrt(own) * errors[:, :, i], share, groups),
+            shares={step.name: each.sum() for step, each in zip(steps, members[:, :, i])},
+        )
+        averages.append(average)
+    return averages
+
+
+def _member_weights(press: Array, n_standards: int) -> Array:
+    """The members run along the first axis."""
+    logs = np.log(press + 1e-300)
+    weights = np.exp(np.sqrt(n_standards) * (logs.min(axis=0) - logs))
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def _optimism(errors: Array, share: Array, groups: Array) -> float:
+    """The weights come from these errors, and so flatter their average."""
+    rivals = errors[share > _LEAST_WEIGHT * share.max()]
+
+    def squares_after(drawn: Array) -> Array:
+        weights = _member_weights(rivals**2 @ drawn.T, errors.shape[1])
+        return np.asarray((weights.T @ rivals)[:, :, None] ** 2)
+
+    own = (share @ errors)[:, None] ** 2
+    return float(optimism(squares_after, own, groups, spent=2 / len(own))[0])
+
+
+def _held_out_leverage(c: Array, weights: Array, groups: Array) -> Array:
+    """Each standard's leverage, at a weight of 1, on the line through the other groups."""
+    c = c - np.average(c, weights=weights)
+    sums = [np.bincount(groups, weights * c**power) for power in range(3)]
+    count, first, second = (each.sum() - each[groups] for each in sums)
+    spread, whole = second - first**2 / count, sums[2].sum()
+    # If the other groups hold one level only, they have no line.
+    spread = np.where(spread > 1e-9 * whole, spread, whole)
+    return np.asarray(1 / count + (c - first / count) ** 2 / spread)
