@@ -38,7 +38,7 @@ class Domain:
     step: Any = None
 
     @classmethod
-    def of(cls, standards: Standards, step: Any = None) -> "Domain | None":
+    def of(cls, standards: Standards, step: Any = None, n_folds: int = 20) -> "Domain | None":
         """None for runs of unequal length, or without a cell that all standards have."""
         X, n = step.transform(standards.X) if step else standards.X, len(standards.Y)
         if isinstance(X, list) or np.isnan(X).any(axis=0).all():
@@ -47,7 +47,7 @@ class Domain:
         mean = X[:, cells].mean(axis=0)
         small, basis = compress(X[:, cells] - mean)
         _, sizes, axes = np.linalg.svd(small, full_matrices=False)
-        train, test = make_folds(None, small, standards.Y, standards.groups, most=20)
+        train, test = make_folds(None, small, standards.Y, standards.groups, most=n_folds)
         count = count_above_noise(sizes[: n - 1] ** 2, (n - 1, len(mean)))
         count = int(np.clip(count, 1, max(train.sum(axis=1).min() // 2, 1)))
         energy, leverage = np.empty((2, n))

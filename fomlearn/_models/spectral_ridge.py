@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fomlearn._core.memory import blocks
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -18,12 +19,17 @@ from fomlearn._models.guarded import Guarded, typical_gradient
 from fomlearn._models.pretreatments import snv, treated
 from fomlearn._solvers.line import fit_line
 from fomlearn._solvers.ridge import group_blocks, ridge_path
-from fomlearn._uncertainty.optimism import optimism
+from fomlearn._uncertainty import bias
+from fomlearn._uncertainty.optimism import MOST_SPENT, optimism
 
 # Two per decade, as shares of the largest eigenvalue. A smaller one would be lost in rounding.
 _PENALTIES = np.geomspace(1e-10, 1e-1, 19)
 # A member with less than this share of the largest weight is left out of the resampling.
 _LEAST_WEIGHT = 1e-6
+# An average changes less from resample to resample than a single winner does, so few will do.
+_N_RESAMPLES = 200
+# The cells of the standards whose ladders are found at a time.
+_LADDER_CELLS = 2**19
 
 
 @record("SpectralRidgeModel")
@@ -53,6 +59,8 @@ class _Average:
     snv_coef: Array
     errors: Array
     optimism: float
+    #: The share of the standards' degrees of freedom that it takes.
+    spent: float
     #: The weight of each pretreatment, by its name.
     shares: dict[str, float]
 
@@ -74,15 +82,17 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
         coef=np.array([each.coef for each in found]),
         snv_coef=np.array([each.snv_coef for each in found]),
     )
-    domain, errors = Domain.of(standards), []
+    domain, errors = Domain.of(standards, n_folds=10), []
     assert domain is not None
+    ladders = _ladders(model, X, Y, np.transpose([each.errors[rows] for each in found]))
     for i, (average, c) in enumerate(zip(found, Y.T)):
         of_analyte = PredictionErrors(
             errors=average.errors[rows],
             leverage=_held_out_leverage(c, weights[:, i], groups),
-            n_parameters=2,
+            n_parameters=max(2, min(average.spent, MOST_SPENT) * (groups.max() + 1)),
             rows=np.arange(len(c)),
             residual_std=domain.held_out,
+            ladder=ladders[i],
         )
         errors.append(of_analyte.weighted(standards.weights_of(i)))
     lines = [fit_line(c, c, own_weights, True) for c, own_weights in zip(Y.T, weights.T)]
@@ -106,6 +116,26 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
     )
 
 
+def _ladders(model: SpectralRidgeModel, X: Array, Y: Array, errors: Array) -> list[Array | None]:
+    """Per analyte, what `bias.ladder` finds, or None if SNV bends the response too little to matter.
+
+    Each standard's ladder starts from its held-out prediction, and follows the final model. Standards
+    that lie far above zero get none, since nothing has checked the model down there.
+    """
+    near_zero = Y.min(axis=0) <= Y.max(axis=0) / 3
+    if not near_zero.any():
+        return [None] * Y.shape[1]
+
+    def predict(spectra: Array) -> Array:
+        return model.predict(spectra)[0]
+
+    parts = blocks(len(X), X.shape[1], _LADDER_CELLS)
+    found = np.concatenate([np.asarray(bias.ladder(predict, X, Y, X[b], Y[b])) for b in parts])
+    found += (Y + errors - predict(X))[:, :, None]
+    columns = zip(found.swapaxes(0, 1), np.sqrt(np.mean(errors**2, axis=0)), near_zero)
+    return [each if near and bias.bends(each, std) else None for each, std, near in columns]
+
+
 def _distinct(X: Array, Y: Array) -> tuple[Array, Array]:
     """The first row of each distinct standard, and for every row its number among those."""
     keys = np.column_stack([Y, X.sum(axis=1), X[:, 0], X[:, X.shape[1] // 2], X[:, -1]])
@@ -120,11 +150,11 @@ def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Averag
         raise ValueError("groups has a single label, so nothing can be held out. Label standards.")
     if np.ptp(weights, axis=1).any():
         return [_averages(X, Y[:, [i]], weights[:, [i]], groups)[0] for i in range(Y.shape[1])]
-    own, blocks = weights[:, 0], group_blocks(groups)
+    own, by_size = weights[:, 0], group_blocks(groups)
     fits = [
         (step, path)
         for step, spectra in treated(X, own)
-        if (path := ridge_path(spectra, Y, own, blocks, _PENALTIES))
+        if (path := ridge_path(spectra, Y, own, by_size, _PENALTIES))
     ]
     if not fits:
         raise ValueError("X does not vary between the standards: nothing can be calibrated.")
@@ -135,7 +165,7 @@ def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Averag
     coef = np.zeros((2, Y.shape[1], X.shape[1]))
     for step, path, share in zip(steps, paths, members):
         coef[int(step.is_snv)] += step.pulled_back(np.einsum("lk,lpk->kp", share, path.coefficients))
-    averages = []
+    averages, spent = [], np.concatenate([path.spent for path in paths])
     for i in range(Y.shape[1]):
         share = members[:, :, i].ravel()
         average = _Average(
@@ -143,7 +173,8 @@ def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Averag
             coef=coef[0, i],
             snv_coef=coef[1, i],
             errors=share @ errors[:, :, i],
-            optimism=_optimism(np.sqrt(own) * errors[:, :, i], share, groups),
+            optimism=_optimism(np.sqrt(own) * errors[:, :, i], share, groups, share @ spent),
+            spent=share @ spent,
             shares={step.name: each.sum() for step, each in zip(steps, members[:, :, i])},
         )
         averages.append(average)
@@ -157,7 +188,7 @@ def _member_weights(press: Array, n_standards: int) -> Array:
     return np.asarray(weights / weights.sum(axis=0))
 
 
-def _optimism(errors: Array, share: Array, groups: Array) -> float:
+def _optimism(errors: Array, share: Array, groups: Array, spent: float) -> float:
     """The weights come from these errors, and so flatter their average."""
     rivals = errors[share > _LEAST_WEIGHT * share.max()]
 
@@ -166,7 +197,7 @@ def _optimism(errors: Array, share: Array, groups: Array) -> float:
         return np.asarray((weights.T @ rivals)[:, :, None] ** 2)
 
     own = (share @ errors)[:, None] ** 2
-    return float(optimism(squares_after, own, groups, spent=2 / len(own))[0])
+    return float(optimism(squares_after, own, groups, spent, _N_RESAMPLES)[0])
 
 
 def _held_out_leverage(c: Array, weights: Array, groups: Array) -> Array:

@@ -5,18 +5,20 @@ y into its residuals r, the errors of a group g that is held out are -inverse(R_
 and the memory grow linearly with the larger side.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from fomlearn._core.memory import blocks
 from fomlearn._core.typing import Array
 
 
 @dataclass(frozen=True)
 class RidgePath:
-    """Each array has the penalties along its first axis, and the analytes along its last."""
+    """Each array has the penalties along its first axis, and any analytes along its last."""
 
+    #: The degrees of freedom that the fit takes, as a share of the standards.
+    spent: Array
     coefficients: Array
     intercepts: Array
     #: Predicted less reference concentrations, for each standard when its group is held out.
@@ -30,7 +32,7 @@ def group_blocks(groups: Array) -> list[Array]:
 
 
 def ridge_path(
-    X: Array, Y: Array, weights: Array, blocks: list[Array], penalties: Array
+    X: Array, Y: Array, weights: Array, by_size: list[Array], penalties: Array
 ) -> RidgePath | None:
     """The penalties are shares of the largest eigenvalue. It is None if X does not vary."""
     share, root = weights / weights.sum(), np.sqrt(weights)[:, None]
@@ -60,9 +62,14 @@ def ridge_path(
         gains = np.column_stack([inverse, np.ones(len(added))])
         maker = _ResidualMaker(1.0, np.column_stack([columns, level]), -gains)
     errors = np.empty(residuals.shape)
-    for rows in blocks:
+    for rows in by_size:
         errors[:, rows] = -maker.solve(rows, residuals[:, rows])
-    return RidgePath(coefficients, y_mean - x_mean @ coefficients, errors / root)
+    return RidgePath(
+        spent=(1 + inverse @ values) / len(X),
+        coefficients=coefficients,
+        intercepts=y_mean - x_mean @ coefficients,
+        errors=errors / root,
+    )
 
 
 def _times(matrix: Array, stack: Array) -> Array:
@@ -87,15 +94,15 @@ class _ResidualMaker:
             diagonal = self.identity + self.gains @ own[:, 0].T ** 2
             return np.asarray(residuals / diagonal[:, :, None, None])
         large = self.identity and rows.shape[1] > own.shape[2]
-        return np.array(list((self._by_columns if large else self._by_rows)(own, residuals)))
+        solver = self._by_columns if large else self._by_rows
+        batches = blocks(len(self.gains), own.size)
+        return np.concatenate([solver(own, self.gains[each], residuals[each]) for each in batches])
 
-    def _by_rows(self, own: Array, residuals: Array) -> Iterator[Array]:
+    def _by_rows(self, own: Array, gains: Array, residuals: Array) -> Array:
         start = self.identity * np.eye(own.shape[1])
-        for gains, values in zip(self.gains, residuals):
-            yield np.linalg.solve(start + (own * gains) @ own.mT, values)
+        return np.linalg.solve(start + (own * gains[:, None, None]) @ own.mT, residuals)
 
-    def _by_columns(self, own: Array, residuals: Array) -> Iterator[Array]:
+    def _by_columns(self, own: Array, gains: Array, residuals: Array) -> Array:
         """Woodbury's identity, for a group that has more rows than there are columns."""
-        gram = own.mT @ own
-        for gains, values in zip(self.gains, residuals):
-            yield values - own @ np.linalg.solve(np.diag(1 / gains) + gram, own.mT @ values)
+        inner = np.eye(own.shape[2]) / gains[:, None, None] + own.mT @ own
+        return np.asarray(residuals - own @ np.linalg.solve(inner, own.mT @ residuals))

@@ -156,11 +156,18 @@ def ladder(
     return found if np.isfinite(found).all() else None
 
 
+def _bend(found: Array) -> Array:
+    """How far each ladder departs from the straight line between its ends."""
+    return np.asarray(found - found[:, :1] - (found[:, -1:] - found[:, :1]) * _RUNGS / _RUNGS[-1])
+
+
+def bends(found: Array, std: float) -> bool:
+    """Whether one analyte's ladders bend noticeably, beside errors of this size."""
+    return bool(np.sqrt(np.mean(_bend(found) ** 2, axis=0)).max() > _SLIGHT_BIAS * std)
+
+
 def _is_curved(found: Array | None) -> bool:
-    if found is None:
-        return False
-    straight = found[:, :1] + (found[:, -1:] - found[:, :1]) * _RUNGS / _RUNGS[-1]
-    return bool(np.abs(found - straight).max() > 1e-5 * np.abs(found).max())
+    return found is not None and bool(np.abs(_bend(found)).max() > 1e-5 * np.abs(found).max())
 
 
 def _effective_slope(rise: Array, levels: Array, std: float, dof: float) -> float:

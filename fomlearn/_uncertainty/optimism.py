@@ -20,12 +20,13 @@ from fomlearn._core.typing import Array
 _N_RESAMPLES = 1000
 # Each resample of many standards holds many errors, so fewer resamples are as precise.
 _MOST_DRAWS, _FEWEST_RESAMPLES = 50_000, 50
-# The power is right to first order only, and would grow without bound.
-_MOST_SPENT = 0.5
+#: A fit that passes through every standard still has held-out errors that tell something. So no
+#: model counts as spending more than this share of the degrees of freedom.
+MOST_SPENT = 0.5
 
 
 def optimism(
-    squares_after: Callable[[Array], Array], own: Array, groups: Array | None, spent: Array | float
+    squares_after: Callable[[Array], Array], own: Array, groups: Array | None, spent: Array | float, most_resamples: int = _N_RESAMPLES
 ) -> Array:
     """The factor on each analyte's variance. It is at least 1.
 
@@ -40,16 +41,16 @@ def optimism(
         return np.ones(len(total))
     # The groups are numbered by their errors, so that the order of the standards has no effect.
     place = np.argsort(np.argsort(np.bincount(groups, own @ (1 / total)), kind="stable"))
-    drawn = _draws(len(place))[:, place[groups]]
+    drawn = _draws(len(place), most_resamples)[:, place[groups]]
     left_out = drawn == 0
     found = np.einsum("rs,rsa->a", left_out / left_out.sum(axis=0), squares_after(drawn))
     ratio = np.maximum(np.round(found / total, 12), 1.0)
-    return np.asarray(ratio ** (1 / (1 - np.minimum(spent, _MOST_SPENT))))
+    return np.asarray(ratio ** (1 / (1 - np.minimum(spent, MOST_SPENT))))
 
 
-def _draws(n_groups: int) -> Array:
+def _draws(n_groups: int, most: int) -> Array:
     """How often each resample draws each group."""
-    n_resamples = np.clip(_MOST_DRAWS // n_groups, _FEWEST_RESAMPLES, _N_RESAMPLES)
+    n_resamples = np.clip(_MOST_DRAWS // n_groups, _FEWEST_RESAMPLES, most)
     chosen = np.random.default_rng(0).integers(n_groups, size=(n_resamples, n_groups))
     cells = chosen + n_groups * np.arange(n_resamples)[:, None]
     return np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(float)
