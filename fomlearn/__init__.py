@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from fomlearn._addition.method import standard_addition
+from fomlearn._compose.held_out import cross_val_figures
 from fomlearn._compose.pipeline import Pipeline, make_pipeline
 from fomlearn._compose.through_steps import figures_of_merit, lod_interval
 from fomlearn._estimators.augmented import AugmentedPARAFACCalibrator
@@ -41,6 +42,7 @@ __all__ = [
     "SpectralRidgeRegressor",
     "UnivariateCalibrator",
     "__version__",
+    "cross_val_figures",
     "figures_of_merit",
     "lod_interval",
     "make_pipeline",

@@ -82,7 +82,7 @@ def _shrinkage(final: Any) -> Array | float:
     if calibrated(final).record.table is None or not np.all(final.error_dof_ > 0):
         return 1.0
     own = Candidate.of(final, [])
-    slopes = own.slopes(~np.isnan(own.errors).any(axis=1), own.variance)
+    slopes = own.slopes(np.flatnonzero(~np.isnan(own.errors).any(axis=1)), own.variance)
     return np.where(slopes < LEAST_SLOPE, slopes, 1.0)
 
 

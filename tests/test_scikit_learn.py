@@ -39,7 +39,12 @@ def expected_failures(estimator):
     return failures
 
 
-CHECKED = [*map(for_checks, EVERY), fomlearn.CalibratorCV(Ridge(), cv=3)]
+CHECKED = [
+    *map(for_checks, EVERY),
+    fomlearn.CalibratorCV(Ridge(), cv=3),
+    fomlearn.SpectralRidgeRegressor(),
+    fomlearn.CalibratorSearchCV(fomlearn.PLSRegressor(), {"n_components": [1, "auto"]}),
+]
 
 
 @parametrize_with_checks(CHECKED, expected_failed_checks=expected_failures)

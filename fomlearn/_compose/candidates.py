@@ -96,6 +96,8 @@ class Criterion:
 
     #: The shape is (n_candidates, n_standards, n_analytes).
     squares: Array
+    #: The same with equal variances, so that every standard has an equal say in the optimism.
+    standardized: Array
     groups: Array | None
     #: Per candidate and analyte, the share of the standards' degrees of freedom that it takes.
     spent: Array
@@ -125,13 +127,14 @@ class Criterion:
         """The factor on the winner's variances, if it was chosen from the eligible candidates."""
         if not np.isfinite(self.overall[winner]):
             return np.ones(self.squares.shape[2])
-        rivals = self.squares[eligible & np.isfinite(self.overall)]
+        rivals = eligible & np.isfinite(self.overall)
+        squares, standardized = self.squares[rivals], self.standardized[rivals]
 
         def squares_after(drawn: Array) -> Array:
-            totals = np.tensordot(drawn, rivals, (1, 1))
-            return rivals[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
+            totals = np.tensordot(drawn, squares, (1, 1))
+            return standardized[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
 
-        return optimism(squares_after, self.squares[winner], self.groups, self.spent[winner])
+        return optimism(squares_after, self.standardized[winner], self.groups, self.spent[winner])
 
 
 def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[str, Criterion]:
@@ -152,7 +155,10 @@ def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[st
     spent = np.array([each.leverage[rows].mean(axis=0) for each in candidates])
     of_error = squares * weights / weights.mean(axis=0)
     of_lod = np.where(np.isinf(factors), 1.0, squares) * factors
-    return {"lod": Criterion(of_lod, groups, spent), "error": Criterion(of_error, groups, spent)}
+    return {
+        "lod": Criterion(of_lod, of_lod, groups, spent),
+        "error": Criterion(of_error, squares / variance[rows], groups, spent),
+    }
 
 
 def _shared_variance(variances: Array, squares: Array) -> Array:

@@ -24,7 +24,7 @@ _CLEAR_LEVEL = 0.01
 # A choice matters if it can raise 5% false positives above this.
 _MOST_FALSE_POSITIVES = 0.075
 #: By the scorer's name: the best score possible, and the power of the error that is taken off it.
-_SCALES = {
+_SCALES: dict[Any, tuple[float, int]] = {
     **dict.fromkeys((None, "r2", "explained_variance"), (1.0, 2)),
     **dict.fromkeys(("neg_mean_squared_error", "neg_mean_squared_log_error"), (0.0, 2)),
     **dict.fromkeys(("lod_scorer", "neg_root_mean_squared_error"), (0.0, 1)),
@@ -103,7 +103,9 @@ def _last_scores(search: Any, scores: Array) -> tuple[Array, Array]:
     results = search.cv_results_
     rounds = results.get("iter", np.zeros(len(scores), dtype=int))
     names = [repr(settings) for settings in results["params"]]
-    of_winner = {rounds[i]: scores[i] for i, n in enumerate(names) if n == names[search.best_index_]}
+    of_winner = {
+        rounds[i]: scores[i] for i, n in enumerate(names) if n == names[search.best_index_]
+    }
     rows = list({name: i for i, name in enumerate(names)}.values())
     pairs = np.array([(scores[i], of_winner[rounds[i]]) for i in rows])
     # A setting that has no effect makes no further candidate.

@@ -152,7 +152,10 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         criterion = found[self.criterion]
         eligible = criterion.eligible(np.array([bool(each.warnings) for each in candidates]))
         order = np.lexsort([found["error"].overall, criterion.overall, ~eligible])
-        winner, optimism = job.model(grid[fitted[order[0]]]), criterion.optimism_of(order[0], eligible)
+        winner, optimism = (
+            job.model(grid[fitted[order[0]]]),
+            criterion.optimism_of(order[0], eligible),
+        )
         with after_choice(split(winner)[1], optimism if len(fitted) > 1 else None):
             job.fit(winner)
         self.cv_results_ = _results(grid, tried, fitted, found, order, self.criterion)

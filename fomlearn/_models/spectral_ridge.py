@@ -1,6 +1,6 @@
 """Ridge regression, averaged over pretreatments and penalties.
 
-A *member* is one pretreatment with one penalty. With n standards, and PRESS the weighted sum of a
+A *member* is one pretreatment with one penalty. With n standards, and PRESS the sum of a
 member's squared held-out errors, its weight in the average is in proportion to PRESS**-sqrt(n).
 The logarithm of a ratio of two PRESS values has a standard error of at most 2 / sqrt(n), so a
 member loses its weight as the evidence against it grows, at any number of standards.
@@ -117,10 +117,10 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
 
 
 def _ladders(model: SpectralRidgeModel, X: Array, Y: Array, errors: Array) -> list[Array | None]:
-    """Per analyte, what `bias.ladder` finds, or None if SNV bends the response too little to matter.
+    """Per analyte, what `bias.ladder` finds, or None if SNV hardly bends the response.
 
-    Each standard's ladder starts from its held-out prediction, and follows the final model. Standards
-    that lie far above zero get none, since nothing has checked the model down there.
+    Each standard's ladder starts from its held-out prediction, and follows the final model.
+    Standards that lie far above zero get none, since nothing has checked the model down there.
     """
     near_zero = Y.min(axis=0) <= Y.max(axis=0) / 3
     if not near_zero.any():
@@ -160,25 +160,44 @@ def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Averag
         raise ValueError("X does not vary between the standards: nothing can be calibrated.")
     steps, paths = zip(*fits)
     errors = np.concatenate([path.errors for path in paths])
-    members = _member_weights(own @ errors**2, len(X)).reshape(len(paths), len(_PENALTIES), -1)
-    intercepts = np.sum(members * [path.intercepts for path in paths], axis=(0, 1))
+    scaled = errors / np.sqrt(_variances(errors, own))
+    members = _member_weights(np.sum(scaled**2, axis=1), len(X))
+    by_step = members.reshape(len(paths), len(_PENALTIES), -1)
+    intercepts = np.sum(by_step * [path.intercepts for path in paths], axis=(0, 1))
     coef = np.zeros((2, Y.shape[1], X.shape[1]))
-    for step, path, share in zip(steps, paths, members):
-        coef[int(step.is_snv)] += step.pulled_back(np.einsum("lk,lpk->kp", share, path.coefficients))
-    averages, spent = [], np.concatenate([path.spent for path in paths])
-    for i in range(Y.shape[1]):
-        share = members[:, :, i].ravel()
-        average = _Average(
+    for step, path, shares in zip(steps, paths, by_step):
+        averaged = np.einsum("lk,lpk->kp", shares, path.coefficients)
+        coef[int(step.is_snv)] += step.pulled_back(averaged)
+    spent = np.concatenate([path.spent for path in paths]) @ members
+    return [
+        _Average(
             intercept=intercepts[i],
             coef=coef[0, i],
             snv_coef=coef[1, i],
-            errors=share @ errors[:, :, i],
-            optimism=_optimism(np.sqrt(own) * errors[:, :, i], share, groups, share @ spent),
-            spent=share @ spent,
-            shares={step.name: each.sum() for step, each in zip(steps, members[:, :, i])},
+            errors=shares @ errors[:, :, i],
+            optimism=_optimism(scaled[:, :, i], shares, groups, spent[i]),
+            spent=spent[i],
+            shares={step.name: each.sum() for step, each in zip(steps, by_step[:, :, i])},
         )
-        averages.append(average)
-    return averages
+        for i, shares in enumerate(members.T)
+    ]
+
+
+def _variances(errors: Array, weights: Array) -> Array | float:
+    """Each standard's relative variance, as a constant plus the reciprocal of its weight.
+
+    Weights such as 1/x**2 ignore the noise of a blank, and would leave the choice among the members
+    to the two or three lowest standards. The constant is the most likely one for the best members.
+    """
+    if not np.ptp(weights):
+        return 1.0
+    squares = errors**2 + 1e-300
+    best = np.argsort(np.log(squares).mean(axis=1), axis=0)[: len(_PENALTIES), None]
+    typical = np.take_along_axis(squares, best, axis=0).mean(axis=0)
+    constants = np.geomspace(0.1 / weights.max(), 10 / weights.min(), 30)
+    shapes = constants[:, None] + 1 / weights
+    deviance = np.log((1 / shapes) @ typical) + np.log(shapes).mean(axis=1, keepdims=True)
+    return np.asarray(shapes[deviance.argmin(axis=0)].T)
 
 
 def _member_weights(press: Array, n_standards: int) -> Array:

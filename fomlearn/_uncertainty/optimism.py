@@ -26,7 +26,11 @@ MOST_SPENT = 0.5
 
 
 def optimism(
-    squares_after: Callable[[Array], Array], own: Array, groups: Array | None, spent: Array | float, most_resamples: int = _N_RESAMPLES
+    squares_after: Callable[[Array], Array],
+    own: Array,
+    groups: Array | None,
+    spent: Array | float,
+    most_resamples: int = _N_RESAMPLES,
 ) -> Array:
     """The factor on each analyte's variance. It is at least 1.
 

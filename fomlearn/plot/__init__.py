@@ -12,6 +12,7 @@ from fomlearn.plot._outliers import OutlierDisplay
 from fomlearn.plot._peaks import PeakDisplay
 from fomlearn.plot._profiles import ProfilesDisplay
 from fomlearn.plot._scores import ScoresDisplay
+from fomlearn.plot._search import SearchDisplay
 from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.plot._trueness import JointConfidenceDisplay, PredictionDisplay
 
@@ -27,6 +28,7 @@ __all__ = [
     "PredictionDisplay",
     "ProfilesDisplay",
     "ScoresDisplay",
+    "SearchDisplay",
     "StandardAdditionDisplay",
     "StandardsDisplay",
 ]

@@ -12,6 +12,7 @@ from sklearn.utils import Bunch
 from fomlearn import plot
 from fomlearn._core.optional import require
 from fomlearn.plot._display import NotApplicable, literal
+from fomlearn.plot._search import candidates
 from fomlearn.plot._standards import StandardsDisplay
 from fomlearn.report._html import Block, Group, Picture, note, with_unit
 from fomlearn.report._study import Study
@@ -71,7 +72,18 @@ def linearity(study: Study, r: Bunch, line: Any, curves: Any) -> list[Block]:
     if study.table is not None:
         caption = "Held-out errors of the standards."
         parts += _drawn(r, caption, lambda: StandardsDisplay(study.model, r.index, True))
-    return parts + _drawn(r, "Error and LOD by number of components.", components)
+    parts += _drawn(r, "Error and LOD by number of components.", components)
+    return parts + _search(study, r)
+
+
+def _search(study: Study, r: Bunch) -> list[Block]:
+    try:
+        display = plot.SearchDisplay(candidates(study.model, None, r.index))
+    except NotApplicable:
+        return []
+    caption = "The candidates of the search. Luck flatters the figures of the best ones."
+    span = min(len(display._results.parameters), 3)
+    return [_picture(display, caption, span, {"concentration": r.unit})]
 
 
 def limits(r: Bunch) -> Block:
