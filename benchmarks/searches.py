@@ -1,8 +1,9 @@
-"""Error rates after a search, and its speed. Name the parts to run: rates, plain, speed."""
+"""Error rates after a search, and its speed. Name the parts to run: rates, speed."""
 
 import sys
 import warnings
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from joblib import Parallel, delayed
 from scipy.ndimage import gaussian_filter1d
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.cross_decomposition import PLSRegression
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, LeaveOneOut
 from threadpoolctl import threadpool_limits
 
 import fomlearn
@@ -18,7 +19,7 @@ from benchmarks.common import load, publish
 from benchmarks.timing import milliseconds, ratio, timed
 from fomlearn import metrics
 
-N_TEST = 100
+N_SEARCHES, N_TEST, MSE = 120, 100, "neg_mean_squared_error"
 BANDS = np.exp(-(((np.arange(100) - np.array([[45], [58], [27]])) / 30) ** 2))
 FINE_BANDS = np.exp(-(((np.arange(400) / 4 - np.array([[45], [58], [27]])) / 30) ** 2))
 MODES = [np.exp(-(((np.arange(n) / n - np.array([[0.4], [0.6]])) / 0.2) ** 2)) for n in (12, 10)]
@@ -118,3 +119,53 @@ def trial(search, n, seed, how):
 def trials(search, n, how, count, first_seed=0, n_jobs=-1):
     seeds = range(first_seed, first_seed + count)
     return np.array(Parallel(n_jobs)(delayed(trial)(search, n, seed, how) for seed in seeds))
+
+
+def rates():
+    for search, n in product(SEARCHES, (12, 24, 60)):
+        lod, error = (trials(search, n, how, N_SEARCHES) for how in ("lod", "error"))
+        plain = trials(search, n, metrics.lod_scorer, N_SEARCHES // 2)
+        silent = plain[:, 0] * (1 - plain[:, 3])
+        yield [
+            search.name,
+            n,
+            *(f"{lod[:, i].mean():.1%} / {error[:, i].mean():.1%}" for i in range(3)),
+            f"{lod[:, 3].mean():.0%}",
+            f"{plain[:, 0].mean():.1%}",
+            f"{plain[:, 2].mean():.1%}",
+            f"{plain[:, 3].mean():.0%}",
+            f"{silent.mean():.1%}",
+        ]
+
+
+def speed():
+    d = load("corn")
+    X, y, known = d["X"], d["Y"][:, 0], d["is_cal"]
+    grid = {"n_components": range(1, 21)}
+
+    def fitted(search):
+        seconds = timed(lambda: search.fit(X[known], y[known]), budget=3)[0]
+        return seconds, f"{metrics.rmsep(y[~known], search.predict(X[~known])):.4f}"
+
+    ours, error = fitted(fomlearn.CalibratorSearchCV(fomlearn.PLSRegressor(), grid))
+    for name, cv in (("5 folds", 5), ("10 folds", 10), ("each standard left out", LeaveOneOut())):
+        peer = GridSearchCV(PLSRegression(scale=False), grid, scoring=MSE, cv=cv)
+        theirs, peer_error = fitted(peer)
+        times = map(milliseconds, (ours, theirs))
+        yield [name, *times, ratio(theirs / ours), error, peer_error]
+
+
+def main():
+    parts = {"rates", "speed"} & set(sys.argv) or {"rates", "speed"}
+    if "speed" in parts:
+        header = ["The peer's `cv`", "Ours", "Peer", "Faster", "Our RMSEP", "Peer's RMSEP"]
+        with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+            publish("performance.md", "search speed", header, list(speed()))
+    if "rates" in parts:
+        header = ["Candidates", "Standards", "False positives", "False negatives", "Coverage"]
+        header += ["Warns", "Plain: false positives", "coverage", "warns", "silent false positives"]
+        publish("validation.md", "searches", header, list(rates()))
+
+
+if __name__ == "__main__":
+    main()

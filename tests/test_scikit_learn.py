@@ -26,6 +26,7 @@ def for_checks(name):
 
 NOT_AS_REPEATS = {
     "ILSRegressor": "the check has more channels than standards",
+    "CalibratorSearchCV": "copies of a standard are held out one by one, which changes the choice",
     **dict.fromkeys(DECOMPOSITIONS, "weights apply to the score lines, not to the decomposition"),
 }
 

@@ -11,6 +11,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted
 
+from fomlearn._calibration.access import calibrated
 from fomlearn._calibration.fitting import after_choice
 from fomlearn._checks.review import unchecked
 from fomlearn._compose.candidates import Candidate, Criterion, criteria, silently
@@ -152,17 +153,15 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         criterion = found[self.criterion]
         eligible = criterion.eligible(np.array([bool(each.warnings) for each in candidates]))
         order = np.lexsort([found["error"].overall, criterion.overall, ~eligible])
-        winner, optimism = (
-            job.model(grid[fitted[order[0]]]),
-            criterion.optimism_of(order[0], eligible),
-        )
-        with after_choice(split(winner)[1], optimism if len(fitted) > 1 else None):
+        winner = job.model(grid[fitted[order[0]]])
+        last, optimism = split(winner)[1], criterion.optimism_of(order[0], eligible)
+        with after_choice(last, optimism if len(fitted) > 1 else None):
             job.fit(winner)
         self.cv_results_ = _results(grid, tried, fitted, found, order, self.criterion)
         self.best_index_ = fitted[order[0]]
         self.best_params_ = grid[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
-        self.optimism_ = np.sqrt(optimism if np.ndim(y) > 1 else optimism[0])
+        self.optimism_ = calibrated(last).layout.like_y(np.sqrt(optimism))
         self.best_estimator_ = winner
         return self
 
