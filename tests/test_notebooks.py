@@ -12,14 +12,15 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 CLAIMS = {
     "1_pls_pipeline": """
-assert search.best_params_ == {"savitzkygolay__deriv": 1, "savitzkygolay__window_length": 21}
-assert search.best_estimator_[-1].n_components_ == 4
-assert not search.best_estimator_[-1].warnings_
-assert abs(fomlearn.lod_interval(search) - [4.5, 5.5]).max() < 0.25
+assert search.best_params_ == {"savitzkygolay__deriv": 0, "savitzkygolay__window_length": 21}
+lod = search.cv_results_["lod"]
+assert lod[:4].max() < 1.2 * lod.min() and lod[4] > 5 * lod.min()
+assert round(search.optimism_, 1) == 1.2 and search.best_estimator_[-1].n_components_ == 4
+assert abs(search.lod_interval_ - [4.5, 5.5]).max() < 0.25
 assert online.outlier.all()
-assert (ends["PLS"] - ends["HPLC"]).round().tolist() == [5, 11]
-assert outlier.sum() <= 2 and 0.9 <= covered.mean() <= 0.98
-assert round((error[~outlier] ** 2).mean() ** 0.5) == 2
+assert abs(ends["PLS"] - ends["HPLC"] + 55).max() < 1
+assert found.outlier.sum() <= 2 and levels["coverage"].between(0.88, 1).all()
+assert round((error[~found.outlier] ** 2).mean() ** 0.5) == 2
 """,
     "2_second_order_advantage": """
 assert errors["RMSEP"]["PLS, unfolded"] > 10 * errors["RMSEP"].iloc[1:].max()

@@ -103,7 +103,9 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
     shares = {name: np.array([each.shares.get(name, 0.0) for each in found]) for name in names}
     ranked = sorted(shares, key=lambda name: -shares[name].sum())
     attributes = {
-        "pretreatment_weights_": {name: standards.like_y(shares[name]) for name in ranked},
+        "pretreatment_weights_": {
+            name: shares[name].item() if standards.y_is_vector else shares[name] for name in ranked
+        },
         "rmsecv_": standards.like_y(rmsecv),
     }
     return Calibration(

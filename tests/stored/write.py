@@ -124,6 +124,11 @@ def added_in_format_3():
     yield "counts", line(variance="counts").fit(counts, level), counts[::4]
     signal = rng.normal(np.repeat(rng.normal(level[::3], 0.02 * level[::3]), 3), 0.01)[:, None]
     yield "shared errors", line().fit(signal, level, np.arange(18) // 3, 1 / level), signal[::4]
+    c = case("PLSRegressor")
+    yield "ridge", fomlearn.SpectralRidgeRegressor().fit(c.X, c.y), with_outlier(c.test)
+    pipe = make_pipeline(StandardScaler(with_std=False), c.model)
+    search = fomlearn.CalibratorSearchCV(pipe, {"plsregressor__n_components": range(2, 7)})
+    yield "our search", search.fit(c.X, c.y), c.test
 
 
 def stored_cases():
