@@ -63,11 +63,12 @@ def measured():
             for kind in (fomlearn.PLSRegressor, fomlearn.SpectralRidgeRegressor)
         )
         theirs = outer(peer, *data)
+        coverage = outer(ours(fomlearn.SpectralRidgeRegressor), *data[:3], n_repeats=10)[1]
         errors = [geometric_mean(each[0] / pls[0]) for each in (ridge, theirs)]
         ratios.append([*errors, theirs[2] / ridge[2]])
         size = "{} x {}".format(*d["X"].shape)
         times = milliseconds(ridge[2]), milliseconds(theirs[2]), ratio(ratios[-1][2])
-        yield [name, size, *(f"{each:.2f}" for each in errors), f"{ridge[1]:.1%}", *times]
+        yield [name, size, *(f"{each:.2f}" for each in errors), f"{coverage:.1%}", *times]
     error, peer_error, faster = map(geometric_mean, np.transpose(ratios))
     yield ["geometric mean", "", f"{error:.2f}", f"{peer_error:.2f}", "", "", "", ratio(faster)]
 

@@ -184,6 +184,13 @@ def test_several_analytes_in_any_units_and_in_parallel():
     assert first.optimism_.shape == (3,) and list(first.feature_names_in_) == list(X)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_analyte_that_nothing_predicts_does_not_void_the_allowance():
+    X, c = standards()
+    found = searched(X, np.column_stack([c, np.random.default_rng(1).uniform(size=len(c))]))
+    assert np.isfinite(found.cv_results_["lod"]).all() and found.optimism_.max() > 1
+
+
 def test_candidates_that_fail_are_listed_and_bad_input_is_refused():
     X, c = standards()
     found = CalibratorSearchCV(PLSRegressor(), {"n_components": [500, 3]}).fit(X, c)

@@ -33,6 +33,9 @@ from fomlearn.exceptions import FomlearnWarning
 _N_PILOTS = 5
 # The level of the F test by which one candidate is clearly better than another.
 _CLEAR_LEVEL = 0.05
+# At this slope the LOD lies far above the standards. A lower one counts as this, so that an analyte
+# which no candidate can predict does not decide for the others.
+_FLAT = 0.25
 
 
 @dataclass(frozen=True)
@@ -125,10 +128,7 @@ class Criterion:
 
     def optimism_of(self, winner: int, eligible: Array) -> Array:
         """The factor on the winner's variances, if it was chosen from the eligible candidates."""
-        if not np.isfinite(self.overall[winner]):
-            return np.ones(self.squares.shape[2])
-        rivals = eligible & np.isfinite(self.overall)
-        squares, standardized = self.squares[rivals], self.standardized[rivals]
+        squares, standardized = self.squares[eligible], self.standardized[eligible]
 
         def squares_after(drawn: Array) -> Array:
             totals = np.tensordot(drawn, squares, (1, 1))
@@ -154,7 +154,7 @@ def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[st
     factors = np.array([_lod_factors(each, rows, variance) for each in candidates])
     spent = np.array([each.leverage[rows].mean(axis=0) for each in candidates])
     of_error = squares * weights / weights.mean(axis=0)
-    of_lod = np.where(np.isinf(factors), 1.0, squares) * factors
+    of_lod = squares * factors
     return {
         "lod": Criterion(of_lod, of_lod, groups, spent),
         "error": Criterion(of_error, squares / variance[rows], groups, spent),
@@ -173,9 +173,8 @@ def _lod_factors(candidate: Candidate, rows: Array, variance: Array) -> Array:
     """What turns each squared error into an estimate of the squared LOD."""
     leverage = candidate.leverage[rows]
     dof = np.maximum(len(leverage) - np.round(leverage.sum(axis=0), 9), 1)
-    slope = np.clip(candidate.slopes(rows, variance), 0, 1)
-    with np.errstate(divide="ignore"):
-        per_error = noncentrality(*candidate.rates, dof) / slope
+    slope = np.clip(candidate.slopes(rows, variance), _FLAT, 1)
+    per_error = noncentrality(*candidate.rates, dof) / slope
     return (1 - leverage) / variance[rows] * (1 + candidate.blank_leverage) * per_error**2
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fomlearn._core.memory import blocks
+from fomlearn._core.memory import blocks, check_memory
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -67,6 +67,7 @@ class _Average:
 
 def fit_spectral_ridge(standards: Standards) -> Calibration:
     X, Y = np.asarray(standards.X), standards.Y
+    check_memory(8.0 * X.size, "This ridge regression", "Crop or bin the spectra.")
     weights = np.ones(Y.shape) if standards.analyte_weights is None else standards.analyte_weights
     if standards.groups is None:  # a copy of a standard only adds to its weight
         kept, groups = _distinct(X, Y)
