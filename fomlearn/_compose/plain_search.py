@@ -100,14 +100,13 @@ def _error_ratios(search: Any) -> Iterator[Array]:
 
 def _last_scores(search: Any, scores: Array) -> tuple[Array, Array]:
     """Each candidate's score, beside the winner's in the same round of a halving search."""
-    results = search.cv_results_
-    rounds = results.get("iter", np.zeros(len(scores), dtype=int))
-    names = [repr(settings) for settings in results["params"]]
-    of_winner = {
-        rounds[i]: scores[i] for i, n in enumerate(names) if n == names[search.best_index_]
-    }
-    rows = list({name: i for i, name in enumerate(names)}.values())
-    pairs = np.array([(scores[i], of_winner[rounds[i]]) for i in rows])
+    results, best = search.cv_results_, search.best_index_
+    pairs = np.column_stack([scores, np.full(len(scores), scores[best])])
+    if "iter" in results:
+        rounds, names = results["iter"], [repr(settings) for settings in results["params"]]
+        of_winner = {rounds[i]: scores[i] for i, name in enumerate(names) if name == names[best]}
+        last_rows = {name: i for i, name in enumerate(names)}.values()
+        pairs = np.array([(scores[i], of_winner[rounds[i]]) for i in last_rows])
     # A setting that has no effect makes no further candidate.
     distinct = np.unique(pairs[np.isfinite(pairs).all(axis=1)], axis=0)
     return distinct[:, 0], distinct[:, 1]
