@@ -191,6 +191,18 @@ def test_an_analyte_that_nothing_predicts_does_not_void_the_allowance():
     assert np.isfinite(found.cv_results_["lod"]).all() and found.optimism_.max() > 1
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_assumption_cannot_win_by_lowering_the_lod():
+    c = np.linspace(5, 10, 12)
+    X = np.random.default_rng(0).normal(0.6 + c, 0.2)[:, None]
+    line, grid = fomlearn.UnivariateCalibrator(), {"fit_intercept": [True, False]}
+    found = CalibratorSearchCV(line, grid).fit(X, c)
+    assert found.cv_results_["lod"].argmin() == 1 and found.best_params_["fit_intercept"]
+    assert "blank gives no signal" in found.cv_results_["note"][1]
+    with pytest.raises(ValueError, match="estimator__alpha"):
+        CalibratorSearchCV(fomlearn.CalibratorCV(Ridge()), {"alpha": [0.01, 0.1]}).fit(X, c)
+
+
 def test_candidates_that_fail_are_listed_and_bad_input_is_refused():
     X, c = standards()
     found = CalibratorSearchCV(PLSRegressor(), {"n_components": [500, 3]}).fit(X, c)

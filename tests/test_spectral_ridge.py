@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, KFold
 
-from fomlearn import PLSRegressor, SpectralRidgeRegressor, cross_val_figures, datasets, montecarlo
+from fomlearn import (
+    PLSRegressor,
+    SpectralRidgeRegressor,
+    cross_val_figures,
+    datasets,
+    lod_interval,
+    montecarlo,
+    report,
+)
 from fomlearn._models.pretreatments import treated
 from fomlearn._solvers.ridge import group_blocks, ridge_path
 from fomlearn.testing import check_calibrator
@@ -111,6 +119,27 @@ def test_groups_of_unequal_size_are_held_out_whole():
     )
     assert grouped == pytest.approx(alone, rel=0.3) and leaking < 0.2 * alone
     assert SpectralRidgeRegressor().fit(X[rows], c[rows]).rmsecv_ > 0.7 * alone
+
+
+@pytest.mark.slow
+def test_a_fit_through_the_standards_does_not_win_by_luck():
+    """Smoothing leaves about as many directions in 34 channels as there are standards."""
+    ratios = []
+    for seed in range(400):
+        (X, c), (samples, truth) = standards(12, seed=seed), standards(100, seed=seed + 1000)
+        found = SpectralRidgeRegressor().fit(X[:, ::3], c).figures_of_merit(samples[:, ::3])
+        ratios.append(np.sqrt(np.mean(((found.prediction - truth) / found.std) ** 2)))
+    assert np.mean(np.greater(ratios, 2.5)) < 0.04
+
+
+def test_residuals_give_the_white_noise_and_the_report_names_the_pretreatment(tmp_path):
+    X, c = standards()
+    model = SpectralRidgeRegressor().fit(X, c)
+    stated, found = (lod_interval(model, signal_std=each) for each in (0.005, "residuals"))
+    assert_allclose(found, stated, rtol=0.05)
+    name, share = next(iter(model.pretreatment_weights_.items()))
+    page = report.write_report(tmp_path / "r.html", model, X[:2]).read_text()
+    assert f"{name} ({share:.0%})" in page
 
 
 def test_signals_that_do_not_vary_are_refused():

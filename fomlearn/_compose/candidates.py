@@ -36,6 +36,7 @@ _CLEAR_LEVEL = 0.05
 # At this slope the LOD lies far above the standards. A lower one counts as this, so that an analyte
 # which no candidate can predict does not decide for the others.
 _FLAT = 0.25
+_NO_INTERCEPT = "It assumes that a blank gives no signal, which other candidates need not."
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Candidate:
     blank_leverage: Array
     optimism: Array
     rates: tuple[float, float]
+    has_intercept: bool
     analytes: Array
     #: What the standards are held out by, and the weights that ``fit`` was given.
     groups: Array | None
@@ -81,6 +83,7 @@ class Candidate:
             blank_leverage=np.mean(model.blanks.blank_leverage, axis=0),
             optimism=model.optimism * np.ones(c.shape[1]),
             rates=(estimator.alpha, estimator.beta),
+            has_intercept=estimator.fit_intercept in (None, True),
             analytes=estimator.analytes_,
             groups=given.groups if given.days is None else given.days,
             sample_weight=given.sample_weight,
@@ -115,16 +118,18 @@ class Criterion:
         with np.errstate(divide="ignore"):
             return np.exp(np.log(self.figures).mean(axis=1))
 
-    def eligible(self, warns: Array) -> Array:
-        """Which candidates may win: those that do not warn, unless one that does is clearly better.
+    def eligible(self, doubted: Array) -> Array:
+        """Which candidates may win: those without a doubt, unless another is clearly better.
 
         A spare component, for one, hardly changes the standards' errors, and so would win by luck.
         """
-        if warns.all():
-            return warns
+        if doubted.all():
+            return doubted
         n = self.squares.shape[1]
         bound = self.overall.min() * np.sqrt(special.fdtri(n, n, 1 - _CLEAR_LEVEL))
-        return ~warns if self.overall[~warns].min() <= bound else np.ones(len(warns), dtype=bool)
+        return (
+            ~doubted if self.overall[~doubted].min() <= bound else np.ones(len(doubted), dtype=bool)
+        )
 
     def optimism_of(self, winner: int, eligible: Array) -> Array:
         """The factor on the winner's variances, if it was chosen from the eligible candidates."""
@@ -135,6 +140,24 @@ class Criterion:
             return standardized[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
 
         return optimism(squares_after, self.standardized[winner], self.groups, self.spent[winner])
+
+
+def doubts(candidates: Sequence[Candidate]) -> list[str]:
+    """For each candidate, what speaks against it apart from its errors, or an empty string.
+
+    Assuming that a blank gives no signal always lowers the LOD, whether or not that is true.
+    """
+    if len({each.rates for each in candidates}) > 1:
+        raise ValueError(
+            "alpha and beta are the rates of false positives and false negatives, so the largest "
+            "would always give the lowest LOD. Take them out of param_grid. The penalty of a "
+            "regressor inside a CalibratorCV is named estimator__alpha."
+        )
+    some_have = any(each.has_intercept for each in candidates)
+    return [
+        " ".join(each.warnings + [_NO_INTERCEPT] * (some_have and not each.has_intercept))
+        for each in candidates
+    ]
 
 
 def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[str, Criterion]:

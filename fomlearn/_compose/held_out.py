@@ -26,6 +26,8 @@ from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue
 from fomlearn._uncertainty.result import FiguresOfMerit
 
+_OF_FOLDS = "Most folds, which are fitted on only part of the standards, gave this warning."
+
 
 @storable("HeldOutFigures")
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +144,8 @@ def cross_val_figures(
     parts, notes = zip(*run(_one_fold, jobs, len(folds), n_jobs, verbose))
     of_all = _fit(estimator, X, y, given, params or {})[1]
     counts = Counter(note for each in notes for note in each)
-    reissue(list(dict.fromkeys(of_all + [n for n in counts if 2 * counts[n] > len(folds)])))
+    common = [note for note in counts if 2 * counts[note] > len(folds) and note not in of_all]
+    reissue(of_all + [(f"{_OF_FOLDS} {message}", kind) for message, kind in common])
     rows = np.concatenate([test for _, test in folds])
     order = np.argsort(rows, kind="stable")
     values = {

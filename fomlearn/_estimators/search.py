@@ -1,6 +1,6 @@
 """A search over parameters whose figures of merit allow for the choice."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from fomlearn._calibration.access import calibrated
 from fomlearn._calibration.fitting import after_choice
 from fomlearn._checks.review import unchecked
-from fomlearn._compose.candidates import Candidate, Criterion, criteria, silently
+from fomlearn._compose.candidates import Candidate, Criterion, criteria, doubts, silently
 from fomlearn._compose.pipeline import Pipeline
 from fomlearn._compose.routing import fit_routed, routing_of
 from fomlearn._compose.steps import ends_frozen, split
@@ -45,8 +45,8 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     It needs no folds of its own, since every fit already has held-out errors. Each candidate is
     fitted once, and the winner is fitted again with all its checks. Only the winner can warn.
-    A candidate whose model warns of itself, as of a spare component, is passed over unless it is
-    clearly better than all that do not.
+    A candidate whose model warns of itself, as of a spare component, is passed over unless its
+    error is clearly lower than the others'. So is one with ``fit_intercept=False``.
 
     Parameters
     ----------
@@ -82,7 +82,7 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         ``param_<name>`` hold the settings, and ``lod`` and ``error`` the two criteria. With several
         analytes, ``lod_<analyte>`` and ``error_<analyte>`` hold each one's. ``mean_test_score`` is
         the negated criterion, and ``rank_test_score`` its rank. A candidate that could not be
-        fitted has NaN. ``note`` gives the reason for that, or what the model warned of.
+        fitted has NaN. ``note`` gives the reason for that, or why a candidate was doubted.
     lod_interval_, loq_interval_, analytes_, standards_, checks_, warnings_
         Those of the winner.
 
@@ -149,15 +149,17 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         if not fitted:
             raise ValueError(f"No candidate could be fitted. For {grid[0]}: {tried[0]}")
         candidates = [tried[i] for i in fitted]
-        found = criteria(candidates, _weights(candidates[0]))
+        notes, found = doubts(candidates), criteria(candidates, _weights(candidates[0]))
         criterion = found[self.criterion]
-        eligible = criterion.eligible(np.array([bool(each.warnings) for each in candidates]))
+        eligible = found["error"].eligible(np.not_equal(notes, ""))
         order = np.lexsort([found["error"].overall, criterion.overall, ~eligible])
         winner = job.model(grid[fitted[order[0]]])
         last, optimism = split(winner)[1], criterion.optimism_of(order[0], eligible)
         with after_choice(last, optimism if len(fitted) > 1 else None):
             job.fit(winner)
-        self.cv_results_ = _results(grid, tried, fitted, found, order, self.criterion)
+        self.cv_results_ = _results(grid, fitted, found, order, self.criterion, last.analytes_)
+        said = dict(zip(fitted, notes))
+        self.cv_results_["note"] = [said.get(i, each) for i, each in enumerate(tried)]
         self.best_index_ = fitted[order[0]]
         self.best_params_ = grid[self.best_index_]
         self.best_score_ = float(self.cv_results_["mean_test_score"][self.best_index_])
@@ -266,11 +268,11 @@ def _weights(candidate: Candidate) -> Array | float:
 
 def _results(
     grid: list[dict[str, Any]],
-    tried: Sequence[Candidate | str],
     fitted: list[int],
     found: dict[str, Criterion],
     order: Array,
     criterion: str,
+    analytes: Array,
 ) -> dict[str, Any]:
     def column(values: Array) -> Array:
         filled = np.full(len(grid), np.nan)
@@ -281,15 +283,12 @@ def _results(
     for name in dict.fromkeys(name for settings in grid for name in settings):
         values = np.fromiter((settings.get(name) for settings in grid), dtype=object)
         results[f"param_{name}"] = np.ma.array(values, mask=[name not in each for each in grid])
-    first = tried[fitted[0]]
-    assert isinstance(first, Candidate)
     for name in ("lod", "error"):
         results[name] = column(found[name].overall)
-        if len(first.analytes) > 1:
-            for analyte, figures in zip(first.analytes, found[name].figures.T):
+        if len(analytes) > 1:
+            for analyte, figures in zip(analytes, found[name].figures.T):
                 results[f"{name}_{analyte}"] = column(figures)
     results["mean_test_score"] = -results[criterion]
     ranks = np.nan_to_num(column(1 + np.argsort(order)), nan=len(fitted) + 1)
     results["rank_test_score"] = ranks.astype(int)
-    results["note"] = [each if isinstance(each, str) else " ".join(each.warnings) for each in tried]
     return results

@@ -77,6 +77,12 @@ class Domain:
         outlier = (energy > most) | (leverage > self.leverage_limit)
         return np.sqrt(energy / free), outlier, np.sqrt(most / free)
 
+    def residual_variance(self, X: Array) -> tuple[float, float]:
+        """The variance per cell that the components leave in the standards, and its dof."""
+        energy = _distances(self._centred(X), self.axes, self.sizes, self.n_standards)[0]
+        dof = (len(X) - len(self.axes) - 1) * (len(self.mean) - len(self.axes))
+        return (float(energy.sum() / dof), dof) if dof > 0 else (np.nan, 0.0)
+
     def contradicts(self, X: Array, prediction: Array) -> Array:
         """Whether a plain linear estimate is far from a prediction.
 

@@ -1,14 +1,18 @@
 """Ridge regression, averaged over pretreatments and penalties.
 
-A *member* is one pretreatment with one penalty. With n standards, and PRESS the sum of a
-member's squared held-out errors, its weight in the average is in proportion to PRESS**-sqrt(n).
-The logarithm of a ratio of two PRESS values has a standard error of at most 2 / sqrt(n), so a
-member loses its weight as the evidence against it grows, at any number of standards.
+A *member* is one pretreatment with one penalty, and PRESS is the sum of its squared held-out
+errors. A member that nearly passes through the standards has errors with few degrees of freedom,
+which can all be small by luck. So each is judged by the upper confidence bound of its PRESS.
+
+With n standards, its weight in the average is in proportion to that bound to the power -sqrt(n).
+The logarithm of a ratio of two PRESS values has a standard error of about 2 / sqrt(n) or less, so
+a member loses its weight as the evidence against it grows, at any number of standards.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from fomlearn._core.memory import blocks, check_memory
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
@@ -21,9 +25,12 @@ from fomlearn._solvers.line import fit_line
 from fomlearn._solvers.ridge import group_blocks, ridge_path
 from fomlearn._uncertainty import bias
 from fomlearn._uncertainty.optimism import MOST_SPENT, optimism
+from fomlearn._uncertainty.repeated_readings import solutions
 
 # Two per decade, as shares of the largest eigenvalue. A smaller one would be lost in rounding.
 _PENALTIES = np.geomspace(1e-10, 1e-1, 19)
+# The confidence of the bound on PRESS. It is high because there are hundreds of members.
+_CONFIDENCE = 0.99
 # A member with less than this share of the largest weight is left out of the resampling.
 _LEAST_WEIGHT = 1e-6
 # An average changes less from resample to resample than a single winner does, so few will do.
@@ -73,11 +80,12 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
         kept, groups = _distinct(X, Y)
         merged = np.transpose([np.bincount(groups, each) for each in weights.T])
         own = X if len(kept) == len(X) else X[kept]
-        found = _averages(own, Y[kept], merged, np.arange(len(kept)))
+        found = _averages(own, Y[kept], merged, np.arange(len(kept)), len(kept))
         rows = groups
     else:
         groups, rows = standards.groups, np.arange(len(Y))
-        found = _averages(X, Y, weights, groups)
+        n_solutions = np.asarray(solutions(standards)).max() + 1
+        found = _averages(X, Y, weights, groups, n_solutions)
     model = SpectralRidgeModel(
         intercept=np.array([each.intercept for each in found]),
         coef=np.array([each.coef for each in found]),
@@ -109,11 +117,14 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
         },
         "rmsecv_": standards.like_y(rmsecv),
     }
+    noise, noise_dof = domain.residual_variance(X)
     return Calibration(
         model=Guarded(model, domain, lines),
         errors=errors,
         blanks=Linearization.of_blanks(typical_gradient(model, X, Y), leverage),
         attributes=attributes,
+        residual_variance=noise,
+        residual_dof=noise_dof,
         may_be_biased=True,
         optimism=factors,
     )
@@ -147,12 +158,17 @@ def _distinct(X: Array, Y: Array) -> tuple[Array, Array]:
     return np.unique(groups, return_index=True)[1], groups
 
 
-def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Average]:
+def _averages(
+    X: Array, Y: Array, weights: Array, groups: Array, n_solutions: int
+) -> list[_Average]:
     """Analytes whose standards have the same weights share the decompositions."""
     if groups.max() < 1:
         raise ValueError("groups has a single label, so nothing can be held out. Label standards.")
     if np.ptp(weights, axis=1).any():
-        return [_averages(X, Y[:, [i]], weights[:, [i]], groups)[0] for i in range(Y.shape[1])]
+        return [
+            _averages(X, Y[:, [i]], weights[:, [i]], groups, n_solutions)[0]
+            for i in range(Y.shape[1])
+        ]
     own, by_size = weights[:, 0], group_blocks(groups)
     fits = [
         (step, path)
@@ -164,21 +180,23 @@ def _averages(X: Array, Y: Array, weights: Array, groups: Array) -> list[_Averag
     steps, paths = zip(*fits)
     errors = np.concatenate([path.errors for path in paths])
     scaled = errors / np.sqrt(_variances(errors, own))
-    members = _member_weights(np.sum(scaled**2, axis=1), len(X))
+    dof = np.concatenate([path.dof(n_solutions) for path in paths])
+    caution = dof / special.chdtri(dof, _CONFIDENCE)
+    members = _member_weights(caution[:, None] * np.sum(scaled**2, axis=1), len(X))
     by_step = members.reshape(len(paths), len(_PENALTIES), -1)
     intercepts = np.sum(by_step * [path.intercepts for path in paths], axis=(0, 1))
     coef = np.zeros((2, Y.shape[1], X.shape[1]))
     for step, path, shares in zip(steps, paths, by_step):
         averaged = np.einsum("lk,lpk->kp", shares, path.coefficients)
         coef[int(step.is_snv)] += step.pulled_back(averaged)
-    spent = np.concatenate([path.spent for path in paths]) @ members
+    spent = 1 - dof @ members / n_solutions
     return [
         _Average(
             intercept=intercepts[i],
             coef=coef[0, i],
             snv_coef=coef[1, i],
             errors=shares @ errors[:, :, i],
-            optimism=_optimism(scaled[:, :, i], shares, groups, spent[i]),
+            optimism=_optimism(scaled[:, :, i], caution, shares, groups, spent[i]),
             spent=spent[i],
             shares={step.name: each.sum() for step, each in zip(steps, by_step[:, :, i])},
         )
@@ -210,12 +228,14 @@ def _member_weights(press: Array, n_standards: int) -> Array:
     return np.asarray(weights / weights.sum(axis=0))
 
 
-def _optimism(errors: Array, share: Array, groups: Array, spent: float) -> float:
+def _optimism(errors: Array, caution: Array, share: Array, groups: Array, spent: float) -> float:
     """The weights come from these errors, and so flatter their average."""
-    rivals = errors[share > _LEAST_WEIGHT * share.max()]
+    counts = share > _LEAST_WEIGHT * share.max()
+    rivals = errors[counts]
+    squares = caution[counts, None] * rivals**2
 
     def squares_after(drawn: Array) -> Array:
-        weights = _member_weights(rivals**2 @ drawn.T, errors.shape[1])
+        weights = _member_weights(squares @ drawn.T, errors.shape[1])
         return np.asarray((weights.T @ rivals)[:, :, None] ** 2)
 
     own = (share @ errors)[:, None] ** 2

@@ -17,12 +17,23 @@ from fomlearn._core.typing import Array
 class RidgePath:
     """Each array has the penalties along its first axis, and any analytes along its last."""
 
-    #: The degrees of freedom that the fit takes, as a share of the standards.
-    spent: Array
+    #: The eigenvalues of R, without the intercept's. They rise with the freedom left in each
+    #: direction, from 0 to 1.
+    spectrum: Array
     coefficients: Array
     intercepts: Array
     #: Predicted less reference concentrations, for each standard when its group is held out.
     errors: Array
+
+    def dof(self, n_solutions: int) -> Array:
+        """How many independent errors the held-out ones are worth (Satterthwaite).
+
+        A fit that has nearly used up the standards leaves one or two directions free, and all its
+        errors are multiples of those. Repeated readings add directions that tell nothing of a new
+        solution, so only as many count as there are solutions.
+        """
+        free = self.spectrum[:, : max(n_solutions - 1, 1)]
+        return np.asarray(free.sum(axis=1) ** 2 / np.sum(free**2, axis=1))
 
 
 def group_blocks(groups: Array) -> list[Array]:
@@ -64,8 +75,9 @@ def ridge_path(
     errors = np.empty(residuals.shape)
     for rows in by_size:
         errors[:, rows] = -maker.solve(rows, residuals[:, rows])
+    unfitted = len(X) - 1 - len(values)
     return RidgePath(
-        spent=(1 + inverse @ values) / len(X),
+        spectrum=np.hstack([added * inverse[:, ::-1], np.ones((len(added), unfitted))]),
         coefficients=coefficients,
         intercepts=y_mean - x_mean @ coefficients,
         errors=errors / root,

@@ -69,7 +69,7 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
             "The same standards also chose the model, which makes their errors look small. To "
             f"allow for that, the standard errors and limits were raised by a factor of {factors}."
         )
-    sentences += _weighting(final)
+    sentences += _weighting(final) + _pretreatments(final)
     reference_std = by_name(final.reference_std, list(final.analytes_), None, "reference_std")
     if np.any(reference_std):
         sentences.append(
@@ -92,6 +92,16 @@ def noise(model: Any, signal_std: Any, n_replicates: int) -> list[Block]:
         f"is {100 * final.loq_precision:g}% of it. There is none above the highest standard."
     )
     return [Text(" ".join(sentences)), Text(rates)]
+
+
+def _pretreatments(final: Any) -> list[str]:
+    weights = getattr(final, "pretreatment_weights_", {})
+    sentences = []
+    for i, analyte in enumerate(final.analytes_ if weights else ()):
+        shares = sorted(((np.ravel(each)[i], name) for name, each in weights.items()), reverse=True)
+        named = "; ".join(f"{name} ({share:.0%})" for share, name in shares[:3] if share >= 0.005)
+        sentences.append(f"For {analyte}, the pretreatments with the most weight were: {named}.")
+    return sentences
 
 
 def _weighting(final: Any) -> list[str]:
