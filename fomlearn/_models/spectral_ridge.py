@@ -65,6 +65,8 @@ class _Average:
     coef: Array
     snv_coef: Array
     errors: Array
+    #: Each standard's relative variance, by `_variances`.
+    variances: Array
     optimism: float
     #: The share of the standards' degrees of freedom that it takes.
     spent: float
@@ -91,6 +93,11 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
         coef=np.array([each.coef for each in found]),
         snv_coef=np.array([each.snv_coef for each in found]),
     )
+    if standards.analyte_weights is not None:
+        # A small penalty lets the fit follow every standard, whatever its weight. So the average
+        # leans on the standards as their variances say, and less unevenly than the weights do.
+        precision = 1 / np.transpose([each.variances[rows] for each in found])
+        weights = precision * weights.max(axis=0) / precision.max(axis=0)
     domain, errors = Domain.of(standards, n_folds=10), []
     assert domain is not None
     ladders = _ladders(model, X, Y, np.transpose([each.errors[rows] for each in found]))
@@ -103,7 +110,8 @@ def fit_spectral_ridge(standards: Standards) -> Calibration:
             residual_std=domain.held_out,
             ladder=ladders[i],
         )
-        errors.append(of_analyte.weighted(standards.weights_of(i)))
+        is_weighted = standards.analyte_weights is not None
+        errors.append(of_analyte.weighted(weights[:, i] if is_weighted else None))
     lines = [fit_line(c, c, own_weights, True) for c, own_weights in zip(Y.T, weights.T)]
     leverage = np.array([[line.leverage(0.0)] * 2 for line in lines])
     factors = np.array([each.optimism for each in found])
@@ -179,7 +187,8 @@ def _averages(
         raise ValueError("X does not vary between the standards: nothing can be calibrated.")
     steps, paths = zip(*fits)
     errors = np.concatenate([path.errors for path in paths])
-    scaled = errors / np.sqrt(_variances(errors, own))
+    variances = _variances(errors, own) * np.ones(Y.shape)
+    scaled = errors / np.sqrt(variances)
     dof = np.concatenate([path.dof(n_solutions) for path in paths])
     caution = dof / special.chdtri(dof, _CONFIDENCE)
     members = _member_weights(caution[:, None] * np.sum(scaled**2, axis=1), len(X))
@@ -196,6 +205,7 @@ def _averages(
             coef=coef[0, i],
             snv_coef=coef[1, i],
             errors=shares @ errors[:, :, i],
+            variances=variances[:, i],
             optimism=_optimism(scaled[:, :, i], caution, shares, groups, spent[i]),
             spent=spent[i],
             shares={step.name: each.sum() for step, each in zip(steps, by_step[:, :, i])},
