@@ -122,9 +122,9 @@ def trials(search, n, how, count, first_seed=0, n_jobs=-1):
 
 
 def rates():
-    for search, n in product(SEARCHES, (12, 24, 60)):
+    for search, n in product(SEARCHES, (12, 60)):
         lod, error = (trials(search, n, how, N_SEARCHES) for how in ("lod", "error"))
-        plain = trials(search, n, metrics.lod_scorer, N_SEARCHES // 2)
+        plain = trials(search, n, metrics.lod_scorer, N_SEARCHES // 3)
         silent = plain[:, 0] * (1 - plain[:, 3])
         yield [
             search.name,

@@ -142,6 +142,16 @@ def test_residuals_give_the_white_noise_and_the_report_names_the_pretreatment(tm
     assert f"{name} ({share:.0%})" in page
 
 
+def test_weights_by_habit_do_not_widen_the_intervals_at_the_top():
+    c, ratios = np.repeat([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10], 2), []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        model = SpectralRidgeRegressor(weighting="1/x2").fit(read(rng.normal(c, 0.03 * c), rng), c)
+        found = model.figures_of_merit(read(rng.normal(8, 0.24, 50), rng))
+        ratios.append(found.std.mean() / np.sqrt(np.mean((found.prediction - 8) ** 2)))
+    assert 0.75 < np.mean(ratios) < 1.25
+
+
 def test_signals_that_do_not_vary_are_refused():
     with pytest.raises(ValueError, match="does not vary"):
         SpectralRidgeRegressor().fit(np.ones((10, 20)), np.arange(10))

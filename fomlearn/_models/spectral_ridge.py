@@ -1,18 +1,8 @@
-"""Ridge regression, averaged over pretreatments and penalties.
+"""The averaged ridge regression as a model, with its errors, its leverage and its flag."""
 
-A *member* is one pretreatment with one penalty, and PRESS is the sum of its squared held-out
-errors. A member that nearly passes through the standards has errors with few degrees of freedom,
-which can all be small by luck. So each is judged by the upper confidence bound of its PRESS.
-
-With n standards, its weight in the average is in proportion to that bound to the power -sqrt(n).
-The logarithm of a ratio of two PRESS values has a standard error of about 2 / sqrt(n) or less, so
-a member loses its weight as the evidence against it grows, at any number of standards.
-"""
-
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fomlearn._core.memory import blocks, check_memory
 from fomlearn._core.records import Calibration, Linearization, Model, PredictionErrors, Standards
@@ -20,21 +10,12 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._models.domain import Domain
 from fomlearn._models.guarded import Guarded, typical_gradient
-from fomlearn._models.pretreatments import snv, treated
+from fomlearn._models.pretreatments import snv
+from fomlearn._models.ridge_average import Average, fit_averages
 from fomlearn._solvers.line import fit_line
-from fomlearn._solvers.ridge import group_blocks, ridge_path
 from fomlearn._uncertainty import bias
-from fomlearn._uncertainty.optimism import MOST_SPENT, optimism
-from fomlearn._uncertainty.repeated_readings import solutions
+from fomlearn._uncertainty.optimism import MOST_SPENT
 
-# Two per decade, as shares of the largest eigenvalue. A smaller one would be lost in rounding.
-_PENALTIES = np.geomspace(1e-10, 1e-1, 19)
-# The confidence of the bound on PRESS. It is high because there are hundreds of members.
-_CONFIDENCE = 0.99
-# A member with less than this share of the largest weight is left out of the resampling.
-_LEAST_WEIGHT = 1e-6
-# An average changes less from resample to resample than a single winner does, so few will do.
-_N_RESAMPLES = 200
 # The cells of the standards whose ladders are found at a time.
 _LADDER_CELLS = 2**19
 
@@ -57,85 +38,66 @@ class SpectralRidgeModel(Model):
         return Linearization(self.predict(X)[0], self.coef + across / spread[:, None])
 
 
-@dataclass(frozen=True)
-class _Average:
-    """One analyte's average over the members."""
-
-    intercept: float
-    coef: Array
-    snv_coef: Array
-    errors: Array
-    #: Each standard's relative variance, by `_variances`.
-    variances: Array
-    optimism: float
-    #: The share of the standards' degrees of freedom that it takes.
-    spent: float
-    #: The weight of each pretreatment, by its name.
-    shares: dict[str, float]
-
-
 def fit_spectral_ridge(standards: Standards) -> Calibration:
     X, Y = np.asarray(standards.X), standards.Y
     check_memory(8.0 * X.size, "This ridge regression", "Crop or bin the spectra.")
-    weights = np.ones(Y.shape) if standards.analyte_weights is None else standards.analyte_weights
-    if standards.groups is None:  # a copy of a standard only adds to its weight
-        kept, groups = _distinct(X, Y)
-        merged = np.transpose([np.bincount(groups, each) for each in weights.T])
-        own = X if len(kept) == len(X) else X[kept]
-        found = _averages(own, Y[kept], merged, np.arange(len(kept)), len(kept))
-        rows = groups
-    else:
-        groups, rows = standards.groups, np.arange(len(Y))
-        n_solutions = np.asarray(solutions(standards)).max() + 1
-        found = _averages(X, Y, weights, groups, n_solutions)
+    averages = fit_averages(standards)
     model = SpectralRidgeModel(
-        intercept=np.array([each.intercept for each in found]),
-        coef=np.array([each.coef for each in found]),
-        snv_coef=np.array([each.snv_coef for each in found]),
+        intercept=np.array([each.intercept for each in averages]),
+        coef=np.array([each.coef for each in averages]),
+        snv_coef=np.array([each.snv_coef for each in averages]),
     )
-    if standards.analyte_weights is not None:
-        # A small penalty lets the fit follow every standard, whatever its weight. So the average
-        # leans on the standards as their variances say, and less unevenly than the weights do.
-        precision = 1 / np.transpose([each.variances[rows] for each in found])
-        weights = precision * weights.max(axis=0) / precision.max(axis=0)
-    domain, errors = Domain.of(standards, n_folds=10), []
+    domain = Domain.of(standards, n_folds=10)
     assert domain is not None
-    ladders = _ladders(model, X, Y, np.transpose([each.errors[rows] for each in found]))
-    for i, (average, c) in enumerate(zip(found, Y.T)):
-        of_analyte = PredictionErrors(
-            errors=average.errors[rows],
-            leverage=_held_out_leverage(c, weights[:, i], groups),
-            n_parameters=max(2, min(average.spent, MOST_SPENT) * (groups.max() + 1)),
+    ladders = _ladders(model, X, Y, np.transpose([each.errors for each in averages]))
+    errors, lines = [], []
+    for i, (average, c) in enumerate(zip(averages, Y.T)):
+        followed = _followed_weights(average, standards.weights_of(i))
+        weights = np.ones(len(c)) if followed is None else followed
+        own = PredictionErrors(
+            errors=average.errors,
+            leverage=_held_out_leverage(c, weights, average.groups),
+            n_parameters=max(2, min(average.spent, MOST_SPENT) * (average.groups.max() + 1)),
             rows=np.arange(len(c)),
             residual_std=domain.held_out,
             ladder=ladders[i],
         )
-        is_weighted = standards.analyte_weights is not None
-        errors.append(of_analyte.weighted(weights[:, i] if is_weighted else None))
-    lines = [fit_line(c, c, own_weights, True) for c, own_weights in zip(Y.T, weights.T)]
+        errors.append(own.weighted(followed))
+        lines.append(fit_line(c, c, weights, True))
     leverage = np.array([[line.leverage(0.0)] * 2 for line in lines])
-    factors = np.array([each.optimism for each in found])
-    rmsecv = np.sqrt(factors * [np.mean(each.errors**2) for each in errors])
-    names = dict.fromkeys(name for each in found for name in each.shares)
-    shares = {name: np.array([each.shares.get(name, 0.0) for each in found]) for name in names}
-    ranked = sorted(shares, key=lambda name: -shares[name].sum())
-    attributes = {
-        "pretreatment_weights_": {
-            name: shares[name].item() if standards.y_is_vector else shares[name] for name in ranked
-        },
-        "rmsecv_": standards.like_y(rmsecv),
-    }
     noise, noise_dof = domain.residual_variance(X)
     return Calibration(
         model=Guarded(model, domain, lines),
         errors=errors,
         blanks=Linearization.of_blanks(typical_gradient(model, X, Y), leverage),
-        attributes=attributes,
+        attributes=_published(averages, standards),
         residual_variance=noise,
         residual_dof=noise_dof,
         may_be_biased=True,
-        optimism=factors,
+        optimism=np.array([each.optimism for each in averages]),
     )
+
+
+def _followed_weights(average: Average, given: Array | None) -> Array | None:
+    """How much the average leans on each standard.
+
+    A small penalty lets the fit follow every standard, whatever its weight. So the average leans on
+    them as their variances say, and less unevenly than the given weights do.
+    """
+    return None if given is None else given.max() * average.variances.min() / average.variances
+
+
+def _published(averages: list[Average], standards: Standards) -> dict[str, Any]:
+    names = dict.fromkeys(name for each in averages for name in each.shares)
+    shares = {name: np.array([each.shares.get(name, 0.0) for each in averages]) for name in names}
+    ranked = sorted(shares.items(), key=lambda pair: -pair[1].sum())
+    rmsecv = [np.sqrt(each.optimism * np.mean(each.errors**2)) for each in averages]
+    return {
+        "pretreatment_weights_": {
+            name: share.item() if standards.y_is_vector else share for name, share in ranked
+        },
+        "rmsecv_": standards.like_y(rmsecv),
+    }
 
 
 def _ladders(model: SpectralRidgeModel, X: Array, Y: Array, errors: Array) -> list[Array | None]:
@@ -156,100 +118,6 @@ def _ladders(model: SpectralRidgeModel, X: Array, Y: Array, errors: Array) -> li
     found += (Y + errors - predict(X))[:, :, None]
     columns = zip(found.swapaxes(0, 1), np.sqrt(np.mean(errors**2, axis=0)), near_zero)
     return [each if near and bias.bends(each, std) else None for each, std, near in columns]
-
-
-def _distinct(X: Array, Y: Array) -> tuple[Array, Array]:
-    """The first row of each distinct standard, and for every row its number among those."""
-    keys = np.column_stack([Y, X.sum(axis=1), X[:, 0], X[:, X.shape[1] // 2], X[:, -1]])
-    numbers: dict[bytes, int] = {}
-    groups = np.array([numbers.setdefault(key.tobytes(), len(numbers)) for key in keys])
-    return np.unique(groups, return_index=True)[1], groups
-
-
-def _averages(
-    X: Array, Y: Array, weights: Array, groups: Array, n_solutions: int
-) -> list[_Average]:
-    """Analytes whose standards have the same weights share the decompositions."""
-    if groups.max() < 1:
-        raise ValueError("groups has a single label, so nothing can be held out. Label standards.")
-    if np.ptp(weights, axis=1).any():
-        return [
-            _averages(X, Y[:, [i]], weights[:, [i]], groups, n_solutions)[0]
-            for i in range(Y.shape[1])
-        ]
-    own, by_size = weights[:, 0], group_blocks(groups)
-    fits = [
-        (step, path)
-        for step, spectra in treated(X, own)
-        if (path := ridge_path(spectra, Y, own, by_size, _PENALTIES))
-    ]
-    if not fits:
-        raise ValueError("X does not vary between the standards: nothing can be calibrated.")
-    steps, paths = zip(*fits)
-    errors = np.concatenate([path.errors for path in paths])
-    variances = _variances(errors, own) * np.ones(Y.shape)
-    scaled = errors / np.sqrt(variances)
-    dof = np.concatenate([path.dof(n_solutions) for path in paths])
-    caution = dof / special.chdtri(dof, _CONFIDENCE)
-    members = _member_weights(caution[:, None] * np.sum(scaled**2, axis=1), len(X))
-    by_step = members.reshape(len(paths), len(_PENALTIES), -1)
-    intercepts = np.sum(by_step * [path.intercepts for path in paths], axis=(0, 1))
-    coef = np.zeros((2, Y.shape[1], X.shape[1]))
-    for step, path, shares in zip(steps, paths, by_step):
-        averaged = np.einsum("lk,lpk->kp", shares, path.coefficients)
-        coef[int(step.is_snv)] += step.pulled_back(averaged)
-    spent = 1 - dof @ members / n_solutions
-    return [
-        _Average(
-            intercept=intercepts[i],
-            coef=coef[0, i],
-            snv_coef=coef[1, i],
-            errors=shares @ errors[:, :, i],
-            variances=variances[:, i],
-            optimism=_optimism(scaled[:, :, i], caution, shares, groups, spent[i]),
-            spent=spent[i],
-            shares={step.name: each.sum() for step, each in zip(steps, by_step[:, :, i])},
-        )
-        for i, shares in enumerate(members.T)
-    ]
-
-
-def _variances(errors: Array, weights: Array) -> Array | float:
-    """Each standard's relative variance, as a constant plus the reciprocal of its weight.
-
-    Weights such as 1/x**2 ignore the noise of a blank, and would leave the choice among the members
-    to the two or three lowest standards. The constant is the most likely one for the best members.
-    """
-    if not np.ptp(weights):
-        return 1.0
-    squares = errors**2 + 1e-300
-    best = np.argsort(np.log(squares).mean(axis=1), axis=0)[: len(_PENALTIES), None]
-    typical = np.take_along_axis(squares, best, axis=0).mean(axis=0)
-    constants = np.geomspace(0.1 / weights.max(), 10 / weights.min(), 30)
-    shapes = constants[:, None] + 1 / weights
-    deviance = np.log((1 / shapes) @ typical) + np.log(shapes).mean(axis=1, keepdims=True)
-    return np.asarray(shapes[deviance.argmin(axis=0)].T)
-
-
-def _member_weights(press: Array, n_standards: int) -> Array:
-    """The members run along the first axis."""
-    logs = np.log(press + 1e-300)
-    weights = np.exp(np.sqrt(n_standards) * (logs.min(axis=0) - logs))
-    return np.asarray(weights / weights.sum(axis=0))
-
-
-def _optimism(errors: Array, caution: Array, share: Array, groups: Array, spent: float) -> float:
-    """The weights come from these errors, and so flatter their average."""
-    counts = share > _LEAST_WEIGHT * share.max()
-    rivals = errors[counts]
-    squares = caution[counts, None] * rivals**2
-
-    def squares_after(drawn: Array) -> Array:
-        weights = _member_weights(squares @ drawn.T, errors.shape[1])
-        return np.asarray((weights.T @ rivals)[:, :, None] ** 2)
-
-    own = (share @ errors)[:, None] ** 2
-    return float(optimism(squares_after, own, groups, spent, _N_RESAMPLES)[0])
 
 
 def _held_out_leverage(c: Array, weights: Array, groups: Array) -> Array:
