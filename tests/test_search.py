@@ -199,6 +199,8 @@ def test_an_assumption_cannot_win_by_lowering_the_lod():
     found = CalibratorSearchCV(line, grid).fit(X, c)
     assert found.cv_results_["lod"].argmin() == 1 and found.best_params_["fit_intercept"]
     assert "blank gives no signal" in found.cv_results_["note"][1]
+    found = CalibratorSearchCV(line, {"variance": ["constant", "auto"]}).fit(X, c)
+    assert found.best_params_ == {"variance": "auto"}
     with pytest.raises(ValueError, match="estimator__alpha"):
         CalibratorSearchCV(fomlearn.CalibratorCV(Ridge()), {"alpha": [0.01, 0.1]}).fit(X, c)
 

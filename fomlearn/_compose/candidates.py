@@ -36,7 +36,6 @@ _CLEAR_LEVEL = 0.05
 # At this slope the LOD lies far above the standards. A lower one counts as this, so that an analyte
 # which no candidate can predict does not decide for the others.
 _FLAT = 0.25
-_NO_INTERCEPT = "It assumes that a blank gives no signal, which other candidates need not."
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,8 @@ class Candidate:
     blank_leverage: Array
     optimism: Array
     rates: tuple[float, float]
-    has_intercept: bool
+    #: What its settings take for granted.
+    assumptions: frozenset[str]
     analytes: Array
     #: What the standards are held out by, and the weights that ``fit`` was given.
     groups: Array | None
@@ -83,7 +83,7 @@ class Candidate:
             blank_leverage=np.mean(model.blanks.blank_leverage, axis=0),
             optimism=model.optimism * np.ones(c.shape[1]),
             rates=(estimator.alpha, estimator.beta),
-            has_intercept=estimator.fit_intercept in (None, True),
+            assumptions=_assumptions(estimator),
             analytes=estimator.analytes_,
             groups=given.groups if given.days is None else given.days,
             sample_weight=given.sample_weight,
@@ -145,7 +145,7 @@ class Criterion:
 def doubts(candidates: Sequence[Candidate]) -> list[str]:
     """For each candidate, what speaks against it apart from its errors, or an empty string.
 
-    Assuming that a blank gives no signal always lowers the LOD, whether or not that is true.
+    An assumption that other candidates do without can lower the LOD, whether or not it is true.
     """
     if len({each.rates for each in candidates}) > 1:
         raise ValueError(
@@ -153,11 +153,16 @@ def doubts(candidates: Sequence[Candidate]) -> list[str]:
             "would always give the lowest LOD. Take them out of param_grid. The penalty of a "
             "regressor inside a CalibratorCV is named estimator__alpha."
         )
-    some_have = any(each.has_intercept for each in candidates)
-    return [
-        " ".join(each.warnings + [_NO_INTERCEPT] * (some_have and not each.has_intercept))
-        for each in candidates
-    ]
+    shared = frozenset.intersection(*(each.assumptions for each in candidates))
+    return [" ".join(each.warnings + sorted(each.assumptions - shared)) for each in candidates]
+
+
+def _assumptions(estimator: Any) -> frozenset[str]:
+    made = {
+        "It assumes that a blank gives no signal.": estimator.fit_intercept not in (None, True),
+        "It assumes how the noise changes.": estimator.variance in ("constant", "counts"),
+    }
+    return frozenset(text for text, is_made in made.items() if is_made)
 
 
 def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[str, Criterion]:

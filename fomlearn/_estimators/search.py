@@ -46,7 +46,8 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     It needs no folds of its own, since every fit already has held-out errors. Each candidate is
     fitted once, and the winner is fitted again with all its checks. Only the winner can warn.
     A candidate whose model warns of itself, as of a spare component, is passed over unless its
-    error is clearly lower than the others'. So is one with ``fit_intercept=False``.
+    error is clearly lower than the others'. So is one that assumes more than they do, with
+    ``fit_intercept=False`` or a ``variance`` that is not left to the standards.
 
     Parameters
     ----------
