@@ -16,7 +16,7 @@ import numpy as np
 
 from fomlearn._core.typing import Array
 
-# With this many resamples, another seed moves a standard error by about 1%.
+# With this many resamples, another seed would move a standard error by a few percent at most.
 _N_RESAMPLES = 1000
 # Each resample of many standards holds many errors, so fewer resamples are as precise.
 _MOST_DRAWS, _FEWEST_RESAMPLES = 50_000, 50
