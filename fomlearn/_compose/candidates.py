@@ -102,8 +102,9 @@ class Criterion:
 
     #: The shape is (n_candidates, n_standards, n_analytes).
     squares: Array
-    #: The same with equal variances, so that every standard has an equal say in the optimism.
-    standardized: Array
+    #: The squares by which the optimism is judged. For the error, every standard has an equal
+    #: say. For the LOD, the standards count by what they show of a blank's noise.
+    judged: Array
     groups: Array | None
     #: Per candidate and analyte, the share of the standards' degrees of freedom that it takes.
     spent: Array
@@ -133,13 +134,13 @@ class Criterion:
 
     def optimism_of(self, winner: int, eligible: Array) -> Array:
         """The factor on the winner's variances, if it was chosen from the eligible candidates."""
-        squares, standardized = self.squares[eligible], self.standardized[eligible]
+        squares, judged = self.squares[eligible], self.judged[eligible]
 
         def squares_after(drawn: Array) -> Array:
             totals = np.tensordot(drawn, squares, (1, 1))
-            return standardized[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
+            return judged[np.log(totals + 1e-300).sum(axis=2).argmin(axis=1)]
 
-        return optimism(squares_after, self.standardized[winner], self.groups, self.spent[winner])
+        return optimism(squares_after, self.judged[winner], self.groups, self.spent[winner])
 
 
 def doubts(candidates: Sequence[Candidate]) -> list[str]:
@@ -184,7 +185,7 @@ def criteria(candidates: Sequence[Candidate], weights: Array | float) -> dict[st
     of_error = squares * weights / weights.mean(axis=0)
     of_lod = squares * factors
     return {
-        "lod": Criterion(of_lod, of_lod, groups, spent),
+        "lod": Criterion(of_lod, of_lod / variance[rows], groups, spent),
         "error": Criterion(of_error, squares / variance[rows], groups, spent),
     }
 
