@@ -40,8 +40,8 @@ class SpectralRidgeRegressor(BaseCalibrator):
     >>> from fomlearn import SpectralRidgeRegressor, datasets
     >>> data = datasets.make_spectra(n_cal=40, random_state=0)
     >>> model = SpectralRidgeRegressor().fit(data.X_cal, data.y_cal)
-    >>> model.lod_interval_.round(2), len(model.pretreatment_weights_)
-    (array([0.01, 0.01]), 12)
+    >>> model.lod_interval_.round(3), len(model.pretreatment_weights_)
+    (array([0.005, 0.005]), 12)
     """
 
     def __init__(
