@@ -193,13 +193,17 @@ def test_measured_spectra(measured):
     for name in ("bromhexine", "tetracycline", "corn", "corn_mp5", "gasoline", "metal_ions"):
         d = measured(name)
         X, Y, groups = d["X"], d["Y"], d.get("mixture")
-        cv = (KFold if groups is None else GroupKFold)(10, shuffle=True, random_state=0)
+        kind = KFold if groups is None else GroupKFold
+        # One split's coverage varies by several points, so five are pooled.
+        splitters = [kind(10, shuffle=True, random_state=seed) for seed in range(5)]
+        cv = [fold for each in splitters for fold in each.split(X, Y, groups)]
         ridge, pls = (
-            cross_val_figures(kind(), X, Y, cv=cv, groups=groups)
-            for kind in (SpectralRidgeRegressor, PLSRegressor)
+            cross_val_figures(model(), X, Y, cv=cv, groups=groups)
+            for model in (SpectralRidgeRegressor, PLSRegressor)
         )
-        errors = [np.mean((each.prediction - Y) ** 2, axis=0) for each in (ridge, pls)]
+        truth = ridge.reference
+        errors = [np.mean((each.prediction - truth) ** 2, axis=0) for each in (ridge, pls)]
         ratios.append(np.mean(np.log(errors[0] / errors[1])) / 2)
         lower, upper = ridge.interval()
-        assert np.mean((lower < Y) & (upper > Y)) >= 0.9, name
+        assert 0.9 <= np.mean((lower < truth) & (truth < upper)) <= 0.98, name
     assert np.exp(np.mean(ratios)) < 0.8 and np.exp(max(ratios)) < 1.05
