@@ -6,8 +6,8 @@ With e a standard's held-out error, h its leverage and v its relative variance:
     LOD = Delta * sqrt(mean(e**2 * (1 - h) / v) * (1 + h0)) / slope
 
 h0 is the leverage of a middling blank, and the slope is that of the held-out predictions against
-the concentrations, if it is below 1. All candidates share one v. If each had its own, the winner
-would be whichever had been lucky in its lowest standards, and had taken that for growing noise.
+the concentrations, kept between `_FLAT` and 1. All candidates share one v. Otherwise a candidate
+with luck in its lowest standards would take that for growing noise, and win.
 """
 
 import threading
@@ -54,7 +54,6 @@ class Candidate:
     rates: tuple[float, float]
     #: What its settings take for granted.
     assumptions: frozenset[str]
-    analytes: Array
     #: What the standards are held out by, and the weights that ``fit`` was given.
     groups: Array | None
     sample_weight: Any
@@ -84,7 +83,6 @@ class Candidate:
             optimism=model.optimism * np.ones(c.shape[1]),
             rates=(estimator.alpha, estimator.beta),
             assumptions=_assumptions(estimator),
-            analytes=estimator.analytes_,
             groups=given.groups if given.days is None else given.days,
             sample_weight=given.sample_weight,
             warnings=warnings,
@@ -124,13 +122,11 @@ class Criterion:
 
         A spare component, for one, hardly changes the standards' errors, and so would win by luck.
         """
-        if doubted.all():
-            return doubted
-        n = self.squares.shape[1]
-        bound = self.overall.min() * np.sqrt(special.fdtri(n, n, 1 - _CLEAR_LEVEL))
-        return (
-            ~doubted if self.overall[~doubted].min() <= bound else np.ones(len(doubted), dtype=bool)
-        )
+        n, overall = self.squares.shape[1], self.overall
+        bound = overall.min() * np.sqrt(special.fdtri(n, n, 1 - _CLEAR_LEVEL))
+        if np.any(overall[~doubted] <= bound):
+            return ~doubted
+        return np.ones(len(doubted), dtype=bool)
 
     def optimism_of(self, winner: int, eligible: Array) -> Array:
         """The factor on the winner's variances, if it was chosen from the eligible candidates."""

@@ -45,9 +45,9 @@ class CalibratorSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     It needs no folds of its own, since every fit already has held-out errors. Each candidate is
     fitted once, and the winner is fitted again with all its checks. Only the winner can warn.
-    A candidate whose model warns of itself, as of a spare component, is passed over unless its
-    error is clearly lower than the others'. So is one that assumes more than they do, with
-    ``fit_intercept=False`` or a ``variance`` that is not left to the standards.
+    Some candidates win only if their error is clearly lower than the others'. These are the ones
+    whose fit gives a warning, such as that of a spare component, and the ones that assume more than
+    the others do, through ``fit_intercept=False`` or a fixed ``variance``.
 
     Parameters
     ----------
