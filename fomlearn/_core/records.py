@@ -155,6 +155,9 @@ class Linearization:
         Why a sample is an outlier, in a few words. It is ignored for the other samples.
     residual_limit : ndarray
         The ``residual_std`` above which the sample would be an outlier.
+    added_variance, blank_added_variance : ndarray
+        Extra variance of the prediction that is known well, and not estimated from the standards'
+        errors; and the same with the analyte taken out. Both also apply with a stated noise.
     """
 
     prediction: Array
@@ -172,6 +175,8 @@ class Linearization:
     ambiguity: Array | float = 0.0
     reason: Array | str = ""
     residual_limit: Array | float = np.nan
+    added_variance: Array | float = 0.0
+    blank_added_variance: Array | float = 0.0
 
     def __post_init__(self) -> None:
         shape, first = np.shape(self.prediction), np.shape(self.gradient)[:2]

@@ -1,22 +1,19 @@
 """Resolve multilinear test samples: choose the interferents, then linearize the amounts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
-from fomlearn._interferents import thresholds
-from fomlearn._interferents.counting import SignalResiduals, Usual, count_interferents, is_noise
-from fomlearn._solvers import tensor
+from fomlearn._interferents import moved_bands, thresholds
+from fomlearn._interferents.bands import Bands
+from fomlearn._interferents.counting import SignalResiduals
+from fomlearn._interferents.ladder import Answer, Known, Ladder, Stage
 from fomlearn._solvers.multilinear import rml
-from fomlearn._solvers.multilinear.gauss_newton import Fit
 
-# A factor too many drifts for ever, so the search gives each count this long; the chosen one
-# then runs to convergence.
-_SEARCH_ITERATIONS = 40
-# Under coloured noise most counts are fitted only to be compared, by sizes that must differ by 25%.
-_SEARCH_TOL = 1e-5
+_MIMICS = "an interferent mimics the analyte"
+_MOVED = "a calibrated band has moved far, or changed its width"
 
 
 @record("Search")
@@ -50,101 +47,62 @@ class Resolved:
     misfit: Array | float = 0.0
     #: Why a result is not ``reliable``, in a few words.
     doubt: str = ""
+    #: For a multilinear sample: its fit, and whether that moved any calibrated band.
+    stage: Stage | None = None
+    is_moved: bool = False
+    #: Per analyte, the variance that such a change leaves open.
+    band_doubt: Array | float = 0.0
 
-
-def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> SignalResiduals:
-    residual, shape = problem.residual(fit), problem.X.shape[1:]
-    used = len(problem.basis) + rml.n_parameters(shape, fit.factors[0].shape[2])
-    peak = tensor.peak(residual)
-    leverage = 0.0
-    if problem.inverse_gram is not None:
-        leverage = np.vecdot(fit.amounts @ problem.inverse_gram, fit.amounts)
-    dof = problem.n_measured() - used
-    aligned, n_aligned = np.zeros(len(residual)), 0
-    for free in range(len(shape)):
-        part = residual
-        for mode, space in reversed(list(enumerate(problem.spaces))):
-            part = part if mode == free else tensor.mode_product(part, space.T, mode + 1)
-        aligned, n_aligned = aligned + tensor.energy(part), n_aligned + part[0].size
-    rss = tensor.energy(residual)
-    return SignalResiduals.of(
-        peak, rss, dof, energy, shape, leverage, aligned / n_aligned, n_aligned
-    )
-
-
-class _Stages:
-    """Fits of growing rank, each for the samples that still need it."""
-
-    def __init__(
-        self, problem: rml.Problem, energy: Array, readout: Array, standards: Usual
-    ) -> None:
-        self.problem, self.energy = problem, energy
-        self.readout, self.standards = readout, standards
-        self.stages: list[tuple[Array, Fit, SignalResiduals]] = []
-
-    def stage(self, rank: int, rows: Array) -> tuple[Fit, SignalResiduals]:
-        held, fit, summary = self.stages[rank]
-        where = held.searchsorted(rows)
-        return fit.take(where), summary.take(where)
-
-    def residuals(self, rank: int, rows: Array) -> SignalResiduals:
-        part, energy = self.problem.take(rows), self.energy[rows]
-        if not rank:
-            fit = rml.fit_without_interferents(part)
-            summary = summarize(part, fit, energy)
-        else:
-            previous, summary = self.stage(rank - 1, rows)
-
-            def is_final(which: Array, found: Fit) -> Array:
-                new = summarize(part.take(which), found, energy[which])
-                summary.put(which, new)
-                return is_noise(self.standards, new)
-
-            most = min(part.max_iter, _SEARCH_ITERATIONS)
-            fit = rml.fit_interferents(
-                part, rank, previous, is_final, most, self.standards.structured
-            )
-        self.stages.append((rows, fit, summary))
-        return summary
-
-    def cost(self, rank: int, rows: Array) -> Array:
-        part, fit = self.problem.take(rows), self.stage(rank, rows)[0]
-        relative = rml.variance_factors(part, fit, self.readout)
-        return np.sqrt(np.mean(relative, axis=1))
+    @classmethod
+    def of(cls, answer: Answer) -> "Resolved":
+        stage = answer.stage
+        return cls(
+            rows=stage.rows,
+            amounts=answer.amounts,
+            gradient=answer.gradient,
+            residuals=stage.summary,
+            converged=stage.fit.converged,
+            factors=stage.fit.factors,
+            reliable=answer.determined,
+            doubt=_MIMICS,
+            stage=stage,
+        )
 
 
 def resolve(
-    problem: rml.Problem,
-    energy: Array,
-    readout: Array,
-    standards: Usual,
-    settings: Search,
-    noise_share: Array | None = None,
+    problem: rml.Problem, energy: Array, known: Known, search: Search, bands: Bands | None
 ) -> list[Resolved]:
     """Resolve a batch with a given number of interferents, or with the best."""
-    n_interferents, most = settings.counts()
-    rough = standards.structured and problem.tol < _SEARCH_TOL
-    quick = replace(problem, tol=_SEARCH_TOL) if rough else problem
-    search, everyone = _Stages(quick, energy, readout, standards), np.arange(len(problem.X))
-    if n_interferents is None:
-        counts = count_interferents(standards, len(everyone), most, search.residuals, search.cost)
-    else:
-        counts = np.full(len(everyone), n_interferents)
-        for rank in range(n_interferents + 1):
-            search.residuals(rank, everyone)
+    wanted, most = search.counts()
+    ladder = Ladder(problem, energy, known)
+    counts = ladder.climb(wanted, most)
+    answers = ladder.answers(counts, may_step_down=wanted is None)
+    if bands is None:
+        return [Resolved.of(each) for each in answers]
+    suspect = np.zeros(len(counts), dtype=bool)
+    for rank, stage in enumerate(ladder.stages):
+        rows = stage.rows[counts[stage.rows] == rank if wanted else counts[stage.rows] >= rank]
+        if rows.size:
+            is_last = counts[rows] == rank
+            suspect[rows] |= moved_bands.suspects(stage.take(rows), bands, known, is_last)
     results = []
-    for rank in sorted(set(counts.tolist())):
-        rows = everyone[counts == rank]
-        part, (fit, summary) = problem.take(rows), search.stage(rank, rows)
-        cut_short = ~fit.converged & (problem.max_iter > _SEARCH_ITERATIONS)
-        slow = (cut_short | (rough and rank > 0)).nonzero()[0]
-        if slow.size:
-            fit.put(slow, rml.refine(part.take(slow), fit.take(slow)))
-            summary.put(slow, summarize(part.take(slow), fit.take(slow), energy[rows][slow]))
-        amounts, gradient, inverse = rml.differentiate(part, fit, readout, noise_share)
-        # Without noise to speak of, the probe would only see rounding error.
-        noise = np.maximum(summary.variance, 1e-13 * summary.energy)
-        reliable = rml.is_determined(part, fit, inverse, readout, noise, noise_share)
-        found = rows, amounts, gradient, summary, fit.converged, fit.factors, reliable
-        results.append(Resolved(*found, doubt="an interferent mimics the analyte"))
+    for answer in answers:
+        rows = answer.stage.rows
+        kept = np.ones(len(rows), dtype=bool)
+        for i in np.flatnonzero(suspect[rows] | ~answer.determined.all(axis=1)):
+            richest = ladder.stages[counts[rows[i]]].take(rows[[i]])
+            moved = moved_bands.fit_moved(richest, problem.tol, bands, known, wanted)
+            if moved and moved_bands.is_better(moved, answer.take(rows[[i]]), known):
+                kept[i] = False
+                results.append(_with_moved_bands(moved, rows[[i]]))
+        if kept.any():
+            results.append(Resolved.of(answer if kept.all() else answer.take(rows[kept])))
     return results
+
+
+def _with_moved_bands(moved: moved_bands.Moved, rows: Array) -> Resolved:
+    found = Resolved.of(moved.answer)
+    found.rows, found.is_moved, found.band_doubt = rows, True, moved.doubt
+    if moved.size > thresholds.MOVED:
+        found.reliable, found.doubt = False, _MOVED
+    return found

@@ -7,6 +7,7 @@ from scipy import special
 
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
+from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.cp_selection import Candidates
 from fomlearn._interferents.resolution import Search
 from fomlearn._solvers import tensor
@@ -150,6 +151,24 @@ def denoise(signals: Array, noise: float) -> tuple[Array, float]:
         ranks.append(count if 2 * count < min(flat.shape) else len(flat))
     kept = np.prod(ranks) + np.dot(ranks, np.subtract(shape, ranks)) / len(signals)
     return signals, float(min(kept / np.prod(shape), 1))
+
+
+def bands_of(basis: Array, sizes: Array, offset: Array, measured: Array) -> Bands | None:
+    """The compounds that make up an orthonormal basis, by PARAFAC. None if they cannot be told."""
+    count = len(basis)
+    if count > min(basis.shape[1:]):
+        return None
+    data, mask = tensor.split_missing(np.where(measured, (basis.T * sizes).T, np.nan))
+    if count == 1 and mask is None:
+        size, profiles = tensor.rank_one(data)
+        factors = [size[:, None], *(each[0] for each in profiles)]
+    else:
+        factors = Candidates(data, mask, np.random.default_rng(0), 30, 1e-5).fit(count).factors
+    if cp.is_degenerate(factors) or not cp.alive(factors).all():
+        return None
+    mixing = factors[0] / np.maximum(sizes, 1e-150)[:, None]
+    base = basis.reshape(count, -1) @ offset.ravel() @ mixing
+    return Bands.of(factors[1:], mixing, base, measured)
 
 
 def mode_spaces(signals: Array, count: int) -> list[Array]:

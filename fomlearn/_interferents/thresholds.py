@@ -30,6 +30,11 @@ UNRESOLVED_PEAK, UNRESOLVED_VARIANCE = 25.0, 25.0
 #: It is also unresolved if interferents divide its sensitivity by more than the first number, or
 #: by the second if the residual is not white. A misfit of 3% then equals the net signal.
 LOST_SENSITIVITY = (200.0, 30.0)
+#: A calibrated band that has moved, or changed its width, by more than this share of its full width
+#: at half height is flagged. Its cosine with the standards' band is then below 0.98.
+MOVED = 0.125
+#: A band that lies further off than this, in every mode that it differs in, is another compound's.
+MOVED_FAR = 0.25
 
 # The rest are for chromatographic peaks. A *width* is the full width at half height.
 

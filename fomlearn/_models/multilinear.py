@@ -6,18 +6,24 @@ from typing import Self
 import numpy as np
 
 from fomlearn._core.memory import blocks
-from fomlearn._core.records import Linearization
+from fomlearn._core.records import Linearization, Standards
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
-from fomlearn._interferents import resolution
+from fomlearn._interferents import ladder, resolution
+from fomlearn._interferents.bands import Bands
+from fomlearn._interferents.cell_noise import CellNoise
 from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._interferents.resolution import Resolved, Search
+from fomlearn._models.multiway import Resolving
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
+from fomlearn._solvers.multilinear.gauss_newton import combine
 
 # Residuals of the standards are kept as samples of coloured noise if they number within these.
 _FEWEST_KEPT, _MOST_KEPT = 8, 200
+# The noise is learned from as many standards as have this many cells between them.
+_NOISE_CELLS = 2**19
 
 
 @record("Signals")
@@ -36,6 +42,12 @@ class Signals:
     #: The standards' residuals if they are not white, and the standards' errors of prediction.
     residuals: Array | None = None
     errors: Array | None = None
+    #: How the noise differs between cells, if it does.
+    noise: CellNoise | None = None
+    #: The calibrated compounds, if they have bands that could move.
+    bands: Bands | None = None
+    #: Per analyte, the amounts that a unit of its concentration gives.
+    unit_amounts: Array | None = None
 
     def __post_init__(self) -> None:
         # A pickle stores a view as a contiguous array, with which BLAS may round differently.
@@ -54,49 +66,104 @@ class Signals:
             *tensor.split_missing(X), self.basis, self.spaces, *limits, self.inverse_gram
         )
 
+    def _signal(self, amounts: Array) -> Array:
+        return combine(amounts, self.basis) + self._offset
+
+    @property
+    def _offset(self) -> Array | float:
+        return 0.0 if self.offset is None else self.offset
+
     def fit_standards(
-        self, X: Array, search: Search, spent: Array | float, leverage: Array | float = 0.0
+        self,
+        standards: Standards,
+        search: Search,
+        spent: Array | float,
+        leverage: Array | float = 0.0,
     ) -> tuple[Self, Usual, Array, Array, Array]:
         """Fit the standards themselves, of whose dof the basis took the share ``spent``.
 
         Returns these signals completed, the usual residual, and for each standard its amounts,
         its variance relative to a complete standard's, and its residual standard deviation.
         """
-        amounts, cost, summaries, residuals = [], [], [], []
-        for rows in blocks(len(X), self.basis.size, 2**20):
+        X, parts = np.asarray(standards.X), []
+        pieces = blocks(len(X), self.basis.size, 2**20)
+        for rows in pieces:
             problem = self.problem(X[rows], search)
             fit = rml.fit_without_interferents(problem)
-            amounts.append(fit.amounts)
-            cost.append(rml.variance_factors(problem, fit, self.readout))
+            parts.append((fit.amounts, rml.variance_factors(problem, fit, self.readout)))
+        amounts, cost = map(np.concatenate, zip(*parts))
+        noise, gram = self._learned_noise(X, amounts, spent), tensor.inverse_gram(amounts)
+        summaries = []
+        for rows in pieces:
+            problem = self.problem(X[rows], search)
+            if noise is not None:
+                own, signal = replace(problem, inverse_gram=gram), self._signal(amounts[rows])
+                problem = replace(
+                    ladder.weighted(own, noise, signal, amounts[rows]), inverse_gram=None
+                )
             energy = tensor.energy(np.nan_to_num(X[rows]))
-            summaries.append(resolution.summarize(problem, fit, energy))
-            if len(X) <= _MOST_KEPT:
-                residuals.append(problem.residual(fit).reshape(len(fit.rss), -1))
-        summary, stacked = SignalResiduals.joined(summaries), np.concatenate(amounts)
+            summaries.append(
+                ladder.summarize(problem, rml.fit_without_interferents(problem), energy)
+            )
+        summary = SignalResiduals.joined(summaries)
         summary.dof = np.maximum(summary.dof * (1 - spent), 1)
-        usual = Usual.of(summary, leverage, spent)
-        keep = usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT
-        kept = np.concatenate(residuals) if keep else None
-        completed = replace(self, residuals=kept, inverse_gram=tensor.inverse_gram(stacked))
-        return completed, usual, stacked, np.concatenate(cost), np.sqrt(summary.rss / summary.dof)
+        usual, kept = Usual.of(summary, leverage, spent), None
+        if usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT:
+            kept = np.nan_to_num(self._residuals(X, amounts)).reshape(len(X), -1)
+        design = np.column_stack([standards.Y, np.ones((len(X), int(standards.intercept)))])
+        design, sizes = tensor.unit_columns(design)
+        unit_amounts = (np.linalg.lstsq(design, amounts)[0].T / sizes).T[: standards.Y.shape[1]]
+        completed = replace(
+            self, residuals=kept, inverse_gram=gram, noise=noise, unit_amounts=unit_amounts
+        )
+        return completed, usual, amounts, cost, np.sqrt(summary.rss / summary.dof)
+
+    def _residuals(self, X: Array, amounts: Array) -> Array:
+        return np.where(self.measured, X - self._signal(amounts), np.nan)
+
+    def _learned_noise(self, X: Array, amounts: Array, spent: Array | float) -> CellNoise | None:
+        n_used = min(len(X), max(_NOISE_CELLS // X[0].size, 3))
+        by_size = np.argsort(np.nansum(X.reshape(len(X), -1), axis=1))
+        rows = by_size[np.linspace(0, len(X) - 1, n_used).astype(int)]
+        signal, residual = self._signal(amounts[rows]), self._residuals(X[rows], amounts[rows])
+        shared = (self.offset is not None) / len(X)
+        return CellNoise.of(signal, residual, np.broadcast_to(spent, len(X))[rows], shared)
 
     def resolve(self, X: Array, search: Search, usual: Usual) -> list[Resolved]:
         flat = X.reshape(len(X), -1)
         energies = np.vecdot(flat, flat)
         complete, results = ~np.isnan(energies), []
+        known = ladder.Known(self.readout, usual, self.noise_share, self.noise, self._offset)
         # Complete samples take a faster route, whatever else is in the call.
         for rows in filter(np.size, map(np.flatnonzero, (complete, ~complete))):
             problem = self.problem(X if len(rows) == len(X) else X[rows], search)
             energy = energies[rows] if complete[rows[0]] else np.nansum(flat[rows] ** 2, axis=1)
-            for group in resolution.resolve(
-                problem, energy, self.readout, usual, search, self.noise_share
-            ):
+            for group in resolution.resolve(problem, energy, known, search, self.bands):
                 group.rows = rows[group.rows]
                 results.append(group)
         return results
 
-    def noise_factor(self, linear: Linearization, usual_norm: Array) -> Array:
-        """What interferents cost in variance, given the standards' squared gradient norm.
+    def priced(
+        self, model: Resolving, linear: Linearization, groups: list[Resolved], usual_norm: Array
+    ) -> Linearization:
+        """Add what interferents and moved bands cost, given the standards' squared gradient norm."""
+        factor = self._noise_factor(linear, usual_norm) * np.ones(linear.prediction.shape)
+        added = np.zeros((2, *factor.shape))
+        for group in groups:
+            if self.noise is not None and (group.is_moved or group.factors[0].size):
+                if (
+                    not model.usual.structured
+                ):  # the variance of each cell then tells the whole cost
+                    factor[group.rows] = 1
+                if not model.is_stated:
+                    added[:, group.rows] = self._added_noise(model, linear, group, factor)
+            added[0, group.rows] += group.band_doubt
+        return replace(
+            linear, noise_factor=factor, added_variance=added[0], blank_added_variance=added[1]
+        )
+
+    def _noise_factor(self, linear: Linearization, usual_norm: Array) -> Array:
+        """How many times more variance the noise causes in each sample than in a standard.
 
         Under white noise that is the ratio of the squared norms. Otherwise the standards'
         residuals serve as samples of the noise: putting them through a test sample's gradient
@@ -109,3 +176,25 @@ class Signals:
         changed = own + gradient.reshape(*gradient.shape[:2], -1) @ self.residuals.T
         coloured = np.vecdot(changed, changed) / np.maximum(np.vecdot(own, own), 1e-300)
         return np.where(linear.n_interferents, coloured, white)
+
+    def _added_noise(
+        self, model: Resolving, linear: Linearization, group: Resolved, factor: Array
+    ) -> list[Array]:
+        """The variance beyond that of the same samples without interferents: as they are, and as
+        blanks. An interferent brings shot noise of its own, which no standard has shown.
+        """
+        assert self.noise is not None and self.unit_amounts is not None and group.stage is not None
+        noise, rows, stage = self.noise, group.rows, group.stage
+        clean = self._signal(group.amounts)[:, None]
+        whole = clean + tensor.compose(group.factors)[:, None] if stage.count else clean
+        analyte = combine(linear.prediction[rows, :, None] * self.unit_amounts, self.basis)
+        cells, found = tuple(range(2, whole.ndim)), []
+        # The calibrated profiles carry the standards' noise, which this gradient also lets through.
+        inherited = np.sum((group.gradient**2 - model.gradient**2) * noise.usual, axis=cells)
+        inherited *= ladder.leverage(stage.problem, stage.fit.amounts)[:, None] + noise.shared
+        for removed, kept in ((0.0, inherited), (analyte, 0.0)):
+            own = np.sum(group.gradient**2 * noise.variance(whole - removed), axis=cells)
+            usual = np.sum(model.gradient**2 * noise.variance(clean - removed), axis=cells)
+            excess = np.maximum(own + kept - factor[rows] * usual, 0)
+            found.append(excess * group.residuals.variance[:, None])
+        return found

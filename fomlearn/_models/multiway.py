@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import field, replace
 from math import prod
 from typing import Any, Protocol, Self
 
@@ -75,6 +75,8 @@ class Resolving(Protocol):
     def validated(self) -> bool: ...
     @property
     def gradient(self) -> Array: ...
+    @property
+    def is_stated(self) -> bool: ...
 
 
 @record("MultiwayModel")
@@ -89,12 +91,15 @@ class MultiwayModel(Model):
     gradient: Array
     #: The cells that the standards have. For runs it describes one time point.
     measured: Array
+    #: Whether the noise is stated in this call, so that the gradient alone gives the error.
+    is_stated: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def resolve(self, X: Array) -> list[Resolved]: ...
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
-        return replace(self, **settings_for_call(self, noise, parameters))
+        settings = settings_for_call(self, noise, parameters)
+        return replace(self, is_stated=noise is not None, **settings)
 
     def check_samples(self, X: Array, first: int) -> None:
         check_cells(self.measured, X, first)
@@ -159,6 +164,7 @@ def assemble(
             causes = [peak < 1, noise < 1, overlapped, doubtful]
             reason[rows] = np.select(causes, [*_REASONS, group.doubt], "")
         unexplained = counting.unexplained_variance(model.usual, residuals, model.validated)
+        norm = _weighted_norm(group, norm)
         misfit[rows] = np.maximum(unexplained[:, None], _inherited(model, leverage[rows])) * norm
         misfit[rows] += group.misfit
         counts[rows] = group.factors[0].shape[2]
@@ -173,6 +179,14 @@ def assemble(
     gradient = groups[0].gradient if gradient is None else gradient
     found = prediction, gradient, leverage, blank, spread, outlier, counts
     return Linearization(*found, misfit=misfit, reason=reason.astype(str), residual_limit=limit)
+
+
+def _weighted_norm(group: Resolved, norm: Array) -> Array:
+    """The squared norm of the gradient for the signal in which the residual was judged."""
+    if group.stage is None or group.stage.problem.basis_noise is None:
+        return norm
+    weights = np.asarray(group.stage.problem.mask)[:, None]
+    return squared_norm(group.gradient / np.sqrt(np.where(weights > 0, weights, np.inf)))
 
 
 def _inherited(model: Resolving, leverage: Array) -> Array:

@@ -56,7 +56,7 @@ class MultiwayPLSModel(MultiwayModel):
         """A group's scores per analyte, and where those come from the ordinary regression."""
         scores = [group.amounts @ each for each in self.basis_scores]
         plain = np.zeros((len(group.rows), len(self.plain)), dtype=bool)
-        if not group.factors[0].shape[2]:
+        if self.search.wanted == 0 or not (group.factors[0].size or group.is_moved):
             plain = np.outer(~np.isnan(X[group.rows][:, self.measured]).any(axis=1), self.plain)
         for i, rows in enumerate(plain.T):
             if rows.any():
@@ -80,12 +80,18 @@ class MultiwayPLSModel(MultiwayModel):
                 if rows.any():
                     group.gradient[rows[: len(group.gradient)], i] = self.gradient[i]
             columns = (each.read(t) for each, t in zip(self.regressions, scores))
-            return tuple(map(np.column_stack, zip(*columns)))
+            found = tuple(map(np.column_stack, zip(*columns)))
+            if group.is_moved:  # the plain regression ignores the change, which is then its error
+                pairs = zip(self.regressions, self.basis_scores)
+                moved = np.column_stack([each.read(group.amounts @ to)[0] for each, to in pairs])
+                group.band_doubt = group.band_doubt + (found[0] - moved) ** 2
+            return found
 
-        linear = assemble(self, X, self.resolve(X), read)
+        groups = self.resolve(X)
+        linear = assemble(self, X, groups, read)
         norms = squared_norm(self.gradient[None]), np.sum(self.signals.readout**2, axis=1)
-        factor = self.signals.noise_factor(linear, np.where(plain, *norms))
-        return replace(linear, noise_factor=factor, resolved=~plain)
+        linear = self.signals.priced(self, linear, groups, np.where(plain, *norms))
+        return replace(linear, resolved=~plain)
 
 
 def unfolded_path(X: Array, *arguments: Any, **options: Any) -> solver.Path:
@@ -164,7 +170,12 @@ def fit_multiway_pls(
         measured.reshape(shape),
         readout,
     )
-    signals, usual, _, cost, spread = signals.fit_standards(X, search, found.spent, found.leverage)
+    signals = replace(
+        signals, bands=subspace.bands_of(signals.basis, found.sizes, offset, signals.measured)
+    )
+    signals, usual, _, cost, spread = signals.fit_standards(
+        standards, search, found.spent, found.leverage
+    )
     _warn_of_shifts(np.where(measured, centred + mean, 0).reshape(X.shape))
     fitted = amounts @ readout.T + [each.level for each in regressions] - Y
     noise_share = found.noise_kept * usual.variance / np.maximum(found.sizes, 1e-150) ** 2

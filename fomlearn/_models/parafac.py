@@ -10,6 +10,7 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue, warn
 from fomlearn._interferents import cp_selection
+from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.resolution import Resolved
 from fomlearn._models.decomposition import Decomposer, Options, supported_count
 from fomlearn._models.line import read_lines
@@ -36,13 +37,10 @@ class PARAFACModel(MultiwayModel):
         return found
 
     def linearize(self, X: Array) -> Linearization:
-        k = len(self.lines)
-        linear = assemble(
-            self, X, self.resolve(X), lambda g: read_lines(self.lines, g.amounts[:, :k])
-        )
-        factor = self.signals.noise_factor(linear, squared_norm(self.gradient[None]))
-        unit_signal = np.abs([line.slope for line in self.lines])
-        return replace(linear, noise_factor=factor, unit_signal=unit_signal)
+        k, groups = len(self.lines), self.resolve(X)
+        linear = assemble(self, X, groups, lambda g: read_lines(self.lines, g.amounts[:, :k]))
+        linear = self.signals.priced(self, linear, groups, squared_norm(self.gradient[None]))
+        return replace(linear, unit_signal=np.abs([line.slope for line in self.lines]))
 
 
 def fit_parafac(standards: Standards, options: Options) -> Calibration:
@@ -72,13 +70,13 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
     rows = [tensor.unfold(seen, m, seen.ndim).any(axis=1).reshape(-1, 1) for m in range(seen.ndim)]
     basis = tensor.khatri_rao(profiles).T.reshape(-1, *shape).copy()
     spaces = [np.linalg.qr(profile)[0] for profile in profiles]
-    signals = Signals(
-        basis, spaces, background, tensor.compose(rows).astype(bool), np.eye(k, count)
-    )
+    measured = tensor.compose(rows).astype(bool)
+    bands = Bands.of(profiles, np.eye(count), np.zeros(count), measured)
+    signals = Signals(basis, spaces, background, measured, np.eye(k, count), bands=bands)
     spent = rml.n_parameters(shape, count) / np.sum(~np.isnan(X)) + (background is not None) / len(
         X
     )
-    signals, usual, scores, cost, spread = signals.fit_standards(X, search, spent)
+    signals, usual, scores, cost, spread = signals.fit_standards(standards, search, spent)
     _warn_of_shifts(data, mask, found, usual.structured)
 
     typical = signals.problem(np.where(seen, 0.0, np.nan)[None], search)

@@ -37,6 +37,8 @@ class Budget:
     #: What the noise in one standard contributes, where that can exceed ``signal``.
     standard: Array | float = 0.0
     misfit: Array | float = 0.0
+    #: Further variance that has no uncertainty of its own.
+    added: Array | float = 0.0
     n_replicates: int = 1
     #: The share of a reading's variance that repeated readings have in common, and how many
     #: readings of the standards count as one for that reason.
@@ -99,6 +101,12 @@ class Budget:
             dof = np.clip(dof * share**2, np.minimum(dof, _FEWEST_DOF), dof)
         elif known.any():
             dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
+        if np.any(self.added) and not self.inherited_only:
+            parts = np.broadcast_arrays(variance, self.added / squares, dof)
+            variance, dof = (
+                parts[0] + parts[1],
+                satterthwaite(parts[:2], [parts[2], np.inf * parts[2]]),
+            )
         if any(self.days):
             added, square, days_dof = self.between_days(concentration)
             variance = variance + added

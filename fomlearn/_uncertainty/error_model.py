@@ -111,6 +111,7 @@ class ErrorModel:
             loq_precision=request.loq_precision,
             top=self.top,
             threshold=self.threshold,
+            added=linear.blank_added_variance,
         )
         steep = steepnesses(self.lines, linear.prediction)
         if np.ndim(steep):  # the budget holds the noise as it would count in a blank

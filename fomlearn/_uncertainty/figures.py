@@ -1,6 +1,7 @@
 """From a linearization and the error model to the figures of merit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +28,8 @@ def figures(
 ) -> dict[str, Array]:
     """Every figure, by name. ``raw`` is the gradient for the signal before a pipeline's steps."""
     budget = errors.budget(linear, request, raw)
-    std, dof = budget.std(linear.leverage, linear.prediction)
+    as_it_is = replace(budget, added=linear.added_variance)
+    std, dof = as_it_is.std(linear.leverage, linear.prediction)
     if errors.bias is not None:
         std = errors.bias.widened(std, linear.prediction)
     critical, lod, loq = limits(budget, linear.blank_leverage)
@@ -44,7 +46,7 @@ def figures(
             "std": std,
             "dof": dof,
             "sensitivity": own if raw is None else sensitivity(raw),
-            "analytical_sensitivity": steep / np.sqrt(budget.signal),
+            "analytical_sensitivity": steep / np.sqrt(budget.signal + budget.added),
             "selectivity": own / linear.unit_signal,
             "leverage": linear.leverage,
             "critical_level": critical,

@@ -47,7 +47,7 @@ def minimize(X: Array, basis: Array, amounts: Array, rank: int, max_iter: int, t
     batch, flat = len(X), basis.reshape(len(basis), -1)
     gram, by_rows, by_columns = flat @ flat.T, _side_by_side(basis), _side_by_side(basis.mT)
     # Working on what the start leaves keeps the sums of squares below free of cancellation.
-    start, X = amounts, residual(X, None, basis, amounts, [np.empty((0, 0, 0))])
+    start, X = amounts, residual(X, basis, amounts, [np.empty((0, 0, 0))])
     total, products = tensor.energy(X), X.reshape(batch, -1) @ flat.T
     floor, ridge = 1e-14 * total + 1e-26 * np.vecdot(start @ gram, start), (1 + 1e-12) * gram
     factors = [np.zeros((batch, size, rank)) for size in X.shape[1:]]

@@ -99,7 +99,7 @@ class Tangent:
         return block.reshape(batch, self.sizes[m], rank, -1)
 
     def products(self, Y: Array) -> list[Array]:
-        """J'Y for masked tensors Y of shape (batch or 1, columns, *shape)."""
+        """J'Y for weighted tensors Y of shape (batch or 1, columns, *shape)."""
         factors = [factor[:, None] for factor in self.factors]
         return [tensor.contract(Y, factors, mode) for mode in range(len(factors))]
 
@@ -119,10 +119,10 @@ class Tangent:
         ]
 
     def project_out(self, Y: Array) -> Array:
-        """What is left of Y after its projection on the tangent space."""
-        Y = Y if self.mask is None else Y * self.mask[:, None]
+        """What is left of Y after its projection on the tangent space, times the weights."""
+        seen = Y if self.mask is None else Y * self.mask[:, None]
         factors = [factor[:, None] for factor in self.factors]
-        for m, change in enumerate(self.solve(self.products(Y))):
+        for m, change in enumerate(self.solve(self.products(seen))):
             Y = Y - tensor.compose([*factors[:m], change, *factors[m + 1 :]])
         return Y if self.mask is None else Y * self.mask[:, None]
 
@@ -136,10 +136,10 @@ def inner(left: list[Array], right: list[Array]) -> Array:
 
 
 def masked_basis(basis: Array, mask: Array | None) -> tuple[Array, Array]:
-    """The basis as each item sees it, and its Gram matrices."""
+    """The basis times each item's weights, and its Gram matrices under them."""
     seen = basis[None] if mask is None else basis * mask[:, None]
-    flat = seen.reshape(len(seen), len(basis), prod(basis.shape[1:]))
-    return seen, flat @ flat.mT
+    size = prod(basis.shape[1:])
+    return seen, seen.reshape(len(seen), len(basis), size) @ basis.reshape(len(basis), size).T
 
 
 def combine(amounts: Array, basis: Array) -> Array:
@@ -148,14 +148,18 @@ def combine(amounts: Array, basis: Array) -> Array:
     return (amounts @ flat).reshape(*amounts.shape[:-1], *basis.shape[1:])
 
 
-def residual(
-    X: Array, mask: Array | None, basis: Array, amounts: Array, factors: list[Array]
-) -> Array:
+def residual(X: Array, basis: Array, amounts: Array, factors: list[Array]) -> Array:
     left = combine(-amounts, basis)
     left += X
     if factors[0].shape[2]:
         left -= tensor.compose(factors)
-    return left if mask is None else left * mask
+    return left
+
+
+def _weighted(left: Array, mask: Array | None) -> tuple[Array, Array]:
+    """A residual times its weights, and its weighted sum of squares."""
+    weighted = left if mask is None else left * mask
+    return weighted, np.vecdot(weighted.reshape(len(left), -1), left.reshape(len(left), -1))
 
 
 def minimize(
@@ -168,11 +172,11 @@ def minimize(
     tol: float,
 ) -> Fit:
     """Each item has its own damping and stops by itself, so none depends on the others."""
-    left = residual(X, mask, basis, amounts, factors)
+    left, rss = _weighted(residual(X, basis, amounts, factors), mask)
     done = np.zeros(len(X), dtype=bool)
-    result = Fit(amounts.copy(), [f.copy() for f in factors], tensor.energy(left), done)
+    result = Fit(amounts.copy(), [f.copy() for f in factors], rss, done)
     now, active = result.take(np.arange(len(X))), np.arange(len(X))
-    damping, floor = np.full(len(X), 1e-3), 1e-26 * tensor.energy(X)
+    damping, floor = np.full(len(X), 1e-3), 1e-26 * _weighted(X, mask)[1]
     seen, gram = masked_basis(basis, mask)
     while active.size and result.n_iter < max_iter:
         result.n_iter += 1
@@ -190,8 +194,7 @@ def minimize(
         else:
             changes = [change[:, 0] for change in tangent.solve(products)]
         factors = [factor + change for factor, change in zip(now.factors, changes)]
-        trial_left = residual(X, mask, basis, amounts, factors)
-        rss = tensor.energy(trial_left)
+        trial_left, rss = _weighted(residual(X, basis, amounts, factors), mask)
         gain = now.rss - rss
         better = gain > 0
         now.put(better, Fit(amounts, factors, rss, now.converged).take(better))

@@ -12,22 +12,25 @@ import numpy as np
 from fomlearn._core.memory import blocks, check_memory
 from fomlearn._core.typing import Array
 from fomlearn._solvers import tensor
-from fomlearn._solvers.multilinear import bilinear, gauss_newton
+from fomlearn._solvers.multilinear import bilinear, gauss_newton, weighted_bilinear
 from fomlearn._solvers.multilinear.gauss_newton import Fit, Tangent, combine
 
 # Standard errors by which `is_determined` moves a prediction.
 _PROBE = 5.0
+# Most fits of `weighted_bilinear` settle within this many iterations. Gauss-Newton does the rest.
+_QUICK_ITERATIONS = 20
 
 
 @dataclass
 class Problem:
     X: Array  # (batch, *shape), zero where not measured
-    mask: Array | None
+    mask: Array | None  # each cell's weight, which is zero where it was not measured
     basis: Array  # (n_basis, *shape)
     spaces: list[Array]  # per mode, orthonormal columns that span the calibrated profiles
     max_iter: int = 500
     tol: float = 1e-8
     inverse_gram: Array | None = None  # of the standards' amounts; gives a sample's leverage
+    basis_noise: Array | None = None  # each cell's relative variance in the standards, if uneven
 
     def take(self, rows: Array | slice) -> "Problem":
         if len(range(len(self.X))[rows] if isinstance(rows, slice) else rows) == len(self.X):
@@ -39,12 +42,23 @@ class Problem:
         return self.mask is None and self.X.ndim == 3
 
     def residual(self, fit: Fit) -> Array:
-        return gauss_newton.residual(self.X, self.mask, self.basis, fit.amounts, fit.factors)
+        """What the fit leaves in each cell, times the root of its weight."""
+        left = gauss_newton.residual(self.X, self.basis, fit.amounts, fit.factors)
+        return left if self.mask is None else left * np.sqrt(self.mask)
+
+    def fitted(self, fit: Fit) -> Array:
+        return self.X - gauss_newton.residual(self.X, self.basis, fit.amounts, fit.factors)
 
     def n_measured(self) -> Array:
         if self.mask is None:
             return np.full(len(self.X), float(self.X[0].size))
-        return self.mask.reshape(len(self.X), -1).sum(axis=1)
+        return np.count_nonzero(self.mask.reshape(len(self.X), -1), axis=1).astype(float)
+
+    def n_noisy(self) -> Array:
+        """The measured cells, each counted by how much of the standards' noise its weight lets in."""
+        if self.mask is None or self.basis_noise is None:
+            return self.n_measured()
+        return self.mask.reshape(len(self.X), -1) @ self.basis_noise.ravel()
 
     def parts(self, rank: int) -> list[slice]:
         """Slices of the batch whose normal equations stay small."""
@@ -63,10 +77,11 @@ def n_parameters(shape: tuple[int, ...], rank: int) -> int:
 def fit_without_interferents(problem: Problem) -> Fit:
     X, basis = problem.X, problem.basis
     gram = gauss_newton.masked_basis(basis, problem.mask)[1]
-    products = X.reshape(len(X), -1) @ basis.reshape(len(basis), -1).T
+    weighted = (X if problem.mask is None else X * problem.mask).reshape(len(X), -1)
+    products = weighted @ basis.reshape(len(basis), -1).T
     amounts = tensor.solve_psd(gram, products[..., None], 1e-15)[..., 0]
     factors = [np.zeros((len(X), size, 0)) for size in X.shape[1:]]
-    rss = np.maximum(tensor.energy(X) - np.vecdot(amounts, products), 0)
+    rss = np.maximum(np.vecdot(weighted, X.reshape(len(X), -1)) - np.vecdot(amounts, products), 0)
     return Fit(amounts, factors, rss, np.ones(len(X), dtype=bool))
 
 
@@ -124,7 +139,7 @@ def _can_confirm(problem: Problem, fit: Fit) -> Array:
     if problem.mask is None or problem.X.ndim > 3:
         return fit.converged & problem.is_bilinear
     term = tensor.compose(fit.factors)
-    return fit.converged & (tensor.energy(term) < 2 * tensor.energy(term * problem.mask))
+    return fit.converged & (tensor.energy(term) < 2 * tensor.energy(term * (problem.mask > 0)))
 
 
 def _starts(problem: Problem, rank: int) -> Iterator[Callable[[Problem, Fit], Array]]:
@@ -143,10 +158,7 @@ def _annihilate(problem: Problem, previous: Fit, rank: int, mode: int) -> Array:
     """
     X, n_modes, space = problem.X, problem.X.ndim - 1, problem.spaces[mode]
     if problem.mask is not None:
-        model = X - gauss_newton.residual(
-            X, None, problem.basis, previous.amounts, previous.factors
-        )
-        X = np.where(problem.mask > 0, X, model)
+        X = np.where(problem.mask > 0, X, problem.fitted(previous))
     flat = problem.basis.reshape(len(problem.basis), -1)
     products = X.reshape(len(X), -1) @ flat.T
     X, basis = tensor.unfold(X, mode, n_modes), tensor.unfold(problem.basis, mode, n_modes)
@@ -159,35 +171,65 @@ def _annihilate(problem: Problem, previous: Fit, rank: int, mode: int) -> Array:
     return tensor.solve_psd(normal, right)[..., 0]
 
 
+def carry_on(problem: Problem, fit: Fit, max_iter: int) -> Fit:
+    """Some iterations from a fit that is near the minimum."""
+    rank = fit.factors[0].shape[2]
+    if not rank:
+        return fit_without_interferents(problem)
+    return _minimize(problem, fit.amounts, [each.copy() for each in fit.factors], rank, max_iter)
+
+
 def refine(problem: Problem, fit: Fit) -> Fit:
-    """Carry on from a fit that has not converged."""
-    return _minimize(problem, fit.amounts, fit.factors, fit.factors[0].shape[2], problem.max_iter)
+    """Carry on to the minimum."""
+    if problem.is_bilinear or problem.X.ndim > 3 or not fit.factors[0].shape[2]:
+        return carry_on(problem, fit, problem.max_iter)
+    fit = carry_on(problem, fit, min(problem.max_iter, _QUICK_ITERATIONS))
+    slow = np.flatnonzero(~fit.converged)
+    if slow.size:
+        start = fit.take(slow)
+        fit.put(slow, _gauss_newton(problem.take(slow), start, problem.max_iter))
+    return fit
 
 
 def _minimize(
     problem: Problem, amounts: Array, factors: list[Array] | None, rank: int, max_iter: int
 ) -> Fit:
+    X, mask, basis = problem.X, problem.mask, problem.basis
     if problem.is_bilinear:
-        return bilinear.minimize(problem.X, problem.basis, amounts, rank, max_iter, problem.tol)
+        return bilinear.minimize(X, basis, amounts, rank, max_iter, problem.tol)
+    if mask is not None and X.ndim == 3:
+        right = factors[1] if factors else _first_profiles(problem, amounts, rank)
+        return weighted_bilinear.minimize(X, mask, basis, amounts, right, max_iter, problem.tol)
     factors = factors or _first_factors(problem, amounts, rank)
-    result = Fit(amounts.copy(), factors, np.zeros(len(amounts)), np.zeros(len(amounts), bool))
-    for rows in problem.parts(rank):
-        part, start = problem.take(rows), result.take(rows)
-        fit = gauss_newton.minimize(
+    start = Fit(amounts.copy(), factors, np.zeros(len(X)), np.zeros(len(X), dtype=bool))
+    return _gauss_newton(problem, start, max_iter)
+
+
+def _gauss_newton(problem: Problem, fit: Fit, max_iter: int) -> Fit:
+    """Overwrite this fit with the minimum that it leads to."""
+    for rows in problem.parts(fit.factors[0].shape[2]):
+        part, start = problem.take(rows), fit.take(rows)
+        found = gauss_newton.minimize(
             part.X, part.mask, part.basis, start.amounts, start.factors, max_iter, part.tol
         )
-        result.put(np.arange(rows.start, rows.stop), fit)
-    return result
+        fit.put(np.arange(rows.start, rows.stop), found)
+    return fit
+
+
+def _first_profiles(problem: Problem, amounts: Array, rank: int) -> Array:
+    """For matrices: the principal components of the weighted residual."""
+    assert problem.mask is not None
+    left = (problem.X - combine(amounts, problem.basis)) * np.sqrt(problem.mask)
+    return tensor.leading_rows(left, rank, 2).mT
 
 
 def _first_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
     """Rank-one terms taken off the residual in turn, then a few sweeps of least squares."""
-    target = problem.X - combine(amounts, problem.basis)
-    mask = problem.mask
-    target = target if mask is None else target * mask
+    target, mask = problem.X - combine(amounts, problem.basis), problem.mask
+    weighted, root = (target, 1.0) if mask is None else (target * mask, np.sqrt(mask))
     factors, left = [np.zeros((len(target), size, 0)) for size in target.shape[1:]], target
     for r in range(rank):
-        size, profiles = tensor.rank_one(left, 2)
+        size, profiles = tensor.rank_one(left * root, 2)
         profiles[0] = profiles[0] * size[:, None, None]
         factors = [np.concatenate(pair, axis=2) for pair in zip(factors, profiles)]
         for _ in range(0 if mask is None and not r else 3):
@@ -195,14 +237,13 @@ def _first_factors(problem: Problem, amounts: Array, rank: int) -> list[Array]:
                 # The ridge stops rows with few measured cells from running away.
                 gram = tensor.row_grams(factors, mode, mask)
                 gram = gram + 1e-4 * gram.mean(axis=1, keepdims=True) * np.eye(r + 1)
-                right = tensor.contract(target, factors, mode)
+                right = tensor.contract(weighted, factors, mode)
                 if mask is None:
                     factors[mode] = tensor.solve_psd(gram[:, 0], right.mT).mT
                 else:
                     factors[mode] = tensor.solve_psd(gram, right[..., None])[..., 0]
         if r + 1 < rank:
             left = target - tensor.compose(factors)
-            left = left if mask is None else left * mask
     return factors
 
 
@@ -239,7 +280,8 @@ def differentiate(
         inverse = tensor.solve_psd(normal, np.eye(len(part.basis)), 1e-15)
         inverses.append(inverse)
         if noise_share is not None:
-            left = part.n_measured() - n_parameters(part.X.shape[1:], rank)
+            used = n_parameters(part.X.shape[1:], rank)
+            left = part.n_noisy() * (1 - used / part.n_measured())
             corrected = _without_noise(
                 inverse, (left[:1] if shared else left)[:, None] * noise_share
             )
@@ -252,13 +294,31 @@ def differentiate(
 
 def variance_factors(problem: Problem, fit: Fit, readout: Array) -> Array:
     """Squared norms of those gradients, relative to a complete sample without interferents."""
-
-    def squared_norms(normal: Array) -> Array:
-        return np.sum(readout.T * tensor.solve_psd(normal, readout.T, 1e-15), axis=1)
-
-    norms = np.concatenate([squared_norms(each[2]) for each in _projections(problem, fit)])
-    relative = np.abs(norms) / squared_norms(gauss_newton.masked_basis(problem.basis, None)[1])
+    norms = np.concatenate([_norms(each[2], readout) for each in _projections(problem, fit)])
+    relative = np.abs(norms) / clean_norms(problem.basis, readout)
     return np.broadcast_to(relative, (len(problem.X), len(readout)))
+
+
+def clean_norms(basis: Array, readout: Array) -> Array:
+    """Squared norms of the gradients of a complete sample without interferents."""
+    return _norms(gauss_newton.masked_basis(basis, None)[1], readout)
+
+
+def _norms(normal: Array, readout: Array) -> Array:
+    return np.sum(readout.T * tensor.solve_psd(normal, readout.T, 1e-15), axis=1)
+
+
+def first_step(problem: Problem, fit: Fit) -> tuple[Array, Array]:
+    """The Gauss-Newton step in the amounts, and the fall in the sum of squares that it promises.
+
+    The interferents must be at their minimum for the present amounts.
+    """
+    left = gauss_newton.residual(problem.X, problem.basis, fit.amounts, fit.factors)
+    left = left if problem.mask is None else left * problem.mask
+    slope = left.reshape(len(left), -1) @ problem.basis.reshape(len(problem.basis), -1).T
+    normal = np.concatenate([each[2] for each in _projections(problem, fit)])
+    step = tensor.solve_psd(normal, slope[..., None], 1e-9)[..., 0]
+    return step, np.vecdot(step, slope)
 
 
 def is_determined(
@@ -296,7 +356,7 @@ def is_determined(
             moved = part.X - combine(start.amounts + sign * paths[rows, i], part.basis)
             rise = _interferents_only(part, moved, start.factors) - start.rss
             if noise_share is not None:  # the rise that noise in the basis causes is no evidence
-                rise -= 2 * part.n_measured() * (paths[rows, i] ** 2 @ noise_share)
+                rise -= 2 * part.n_noisy() * (paths[rows, i] ** 2 @ noise_share)
             determined[rows, i] &= rise > 0.4 * _PROBE**2 * noise[rows]
     return determined
 
@@ -307,7 +367,6 @@ def _interferents_only(problem: Problem, X: Array, factors: list[Array]) -> Arra
     if problem.is_bilinear:
         gram = X @ X.mT if X.shape[1] < X.shape[2] else X.mT @ X
         return np.linalg.eigvalsh(gram)[:, :-rank].sum(axis=1)
-    X = X if problem.mask is None else X * problem.mask
     bare = replace(problem, X=X, basis=problem.basis[:0], tol=1e-6)
     return _minimize(bare, np.empty((len(X), 0)), factors, rank, 30).rss
 
