@@ -7,6 +7,8 @@ widening each widens every band in it. Both have exact derivatives, and the sum 
 from typing import Self
 
 import numpy as np
+from scipy import special
+from scipy.signal import find_peaks
 
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -22,37 +24,46 @@ _NARROW = 0.8
 _NARROWEST = 0.9
 # The sum may leave out detail below this share of the profile. That keeps noise out of it.
 _DETAIL = 1e-3
+# A valley parts two bands if it is this deep, as a share of the profile's height. A profile has at
+# most so many bands that move by themselves.
+_VALLEY, _MOST_BANDS = 0.05, 4
 
 
 @record("Band")
 class Band:
-    """One compound's profile in one mode."""
+    """The part of one compound's profile, in one mode, that lies between two valleys."""
 
     compound: int
     mode: int
-    #: The standard deviation of its bands, in cells.
+    #: Its share of the profile's sum of squares, and its standard deviation in cells.
+    share: float
     std: float
     centres: Array
     heights: Array
 
     @classmethod
-    def of(cls, compound: int, mode: int, profile: Array, measured: Array) -> Self | None:
-        """None if the profile has no bands that could move."""
-        values = np.where(measured, profile, np.nan)
-        # White noise adds the same to the differences over one cell and over two.
-        near, far = (np.nansum((values[lag:] - values[:-lag]) ** 2) for lag in (1, 2))
-        if measured.sum() < 5 or far <= near:
-            return None
-        std = min(np.sqrt(1.5 * np.nansum(values**2) / (far - near)), len(profile) / 2)
-        if std < _NARROWEST or near > np.nansum(values**2):
-            return None
+    def all_in(cls, compound: int, mode: int, profile: Array, measured: Array) -> list[Self]:
+        """The bands of a profile. There are none if it is not smooth."""
+        std = _band_std(np.where(measured, profile, np.nan))
+        if std is None:
+            return []
         narrow, last = _NARROW * std, len(profile) - 1
         centres = np.linspace(-2 * narrow, last + 2 * narrow, int(1.5 * last / narrow) + 8)
-        design = np.exp(-0.5 * ((np.flatnonzero(measured)[:, None] - centres) / narrow) ** 2)
+        cells, values = np.flatnonzero(measured), profile[measured]
+        design = np.exp(-0.5 * ((cells[:, None] - centres) / narrow) ** 2)
         gram = design.T @ design
         gram += _DETAIL**2 * gram.sum(axis=1).max() * np.eye(len(gram))
-        heights = np.linalg.solve(gram, design.T @ profile[measured])
-        return cls(compound, mode, float(std), centres, heights)
+        solver = np.linalg.solve(gram, design.T)
+        smooth = design @ (solver @ values)
+        valleys = cells[find_peaks(-smooth, prominence=_VALLEY * np.abs(smooth).max())[0]]
+        # Two Gaussians that lie four standard deviations apart take over from each other like this.
+        after = special.expit(4 * (cells - valleys[: _MOST_BANDS - 1, None]) / std)
+        parts = -np.diff(after, axis=0, prepend=1, append=0) * values
+        shares = parts @ values / (values @ values)
+        return [
+            cls(compound, mode, float(share), std, centres, solver @ part)
+            for part, share in zip(parts, shares)
+        ]
 
     def at(self, size: int, shift: float, widening: float) -> Array:
         """The profile and its derivatives by both arguments, which are shares of the band's width.
@@ -83,12 +94,11 @@ class Bands:
     @classmethod
     def of(cls, profiles: list[Array], mixing: Array, base: Array, measured: Array) -> Self | None:
         """None if no profile has bands that could move."""
-        found = [
-            Band.of(compound, mode, profile, tensor.unfold(measured, mode, len(profiles)).any(1))
-            for mode, columns in enumerate(profiles)
-            for compound, profile in enumerate(columns.T)
-        ]
-        bands = [each for each in found if each is not None]
+        bands = []
+        for mode, columns in enumerate(profiles):
+            seen = tensor.unfold(measured, mode, len(profiles)).any(axis=1)
+            for compound, profile in enumerate(columns.T):
+                bands += Band.all_in(compound, mode, profile, seen)
         still = [each.at(len(profiles[each.mode]), 0, 0) for each in bands]
         return cls(profiles, mixing, base, bands, still) if bands else None
 
@@ -97,18 +107,35 @@ class Bands:
         """The compound that each change belongs to. A band has two: its shift and its widening."""
         return np.repeat([each.compound for each in self.bands], 2)
 
+    @property
+    def slopes(self) -> Array:
+        """The derivative of the compounds' signals by each change, before any is made."""
+        return self._slopes(self.profiles, self.still)
+
     def moved(self, changes: Array) -> tuple[Array, Array]:
-        """What these changes add to each compound's signal, and that signal's derivative by each."""
-        profiles, slopes = [each.copy() for each in self.profiles], []
+        """What these changes add to each compound's signal, and the `slopes` after them."""
+        profiles, after = [each.copy() for each in self.profiles], []
         for band, still, own in zip(self.bands, self.still, changes.reshape(-1, 2)):
-            now = band.at(still.shape[1], *own) if own.any() else still
-            profiles[band.mode][:, band.compound] += now[0] - still[0]
-            slopes.append(now[1:].T)
+            after.append(band.at(still.shape[1], *own) if own.any() else still)
+            profiles[band.mode][:, band.compound] += after[-1][0] - still[0]
+        return _signals(profiles) - _signals(self.profiles), self._slopes(profiles, after)
+
+    def _slopes(self, profiles: list[Array], values: list[Array]) -> Array:
         columns = [each[:, self.owners] for each in profiles]
-        for i, (band, slope) in enumerate(zip(self.bands, slopes)):
-            columns[band.mode][:, 2 * i : 2 * i + 2] = slope
-        added = _signals(profiles) - _signals(self.profiles)
-        return added, _signals(columns)
+        for i, (band, own) in enumerate(zip(self.bands, values)):
+            columns[band.mode][:, 2 * i : 2 * i + 2] = own[1:].T
+        return _signals(columns)
+
+
+def _band_std(profile: Array) -> float | None:
+    """The standard deviation of the Gaussian that is as steep as this profile, which may have NaN."""
+    # White noise adds the same to the differences over one cell and over two.
+    near, far = (np.nansum((profile[lag:] - profile[:-lag]) ** 2) for lag in (1, 2))
+    energy = np.nansum(profile**2)
+    if np.isfinite(profile).sum() < 5 or not near < min(far, energy):
+        return None
+    std = min(np.sqrt(1.5 * energy / (far - near)), len(profile) / 2)
+    return float(std) if std >= _NARROWEST else None
 
 
 def _signals(profiles: list[Array]) -> Array:

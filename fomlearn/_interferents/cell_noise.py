@@ -24,6 +24,8 @@ from fomlearn._solvers import tensor
 # No cell counts as quieter than this share of the noisiest one's variance. The profiles of a model
 # are not accurate enough in their far tails to be held to less.
 _QUIETEST = 1e-5
+# Counts of this mean are close enough to normal for the tests of a residual.
+_FEWEST_COUNTS = 4
 # The cells are pooled by their signal, in this many classes, two for each doubling.
 _N_CLASSES = 40
 # The gains and the terms depend on each other, and settle within this many rounds.
@@ -36,6 +38,8 @@ class CellNoise:
 
     terms: Array
     gain: Array | float
+    #: What the weights add to a, so that a few chance counts do not pass for a compound.
+    floor: float
     scale: float
     #: Each cell's mean variance in the standards.
     usual: Array
@@ -49,15 +53,16 @@ class CellNoise:
     def variance(self, signal: Array) -> Array:
         return _variance(self.terms, self.gain, np.maximum(signal, 0))
 
-    def residual_variance(self, signal: Array, leverage: Array) -> Array:
-        """The same for the residuals of some samples, given each one's leverage.
+    def weights(self, signal: Array, leverage: Array) -> Array:
+        """The reciprocal variances of some samples' residuals, given each one's leverage.
 
         A model carries the standards' noise into a sample's residual. That is allowed for wherever
         the standards were noisier than the sample is.
         """
         own = self.variance(signal)
         share = np.minimum(leverage + self.shared, 1).reshape(-1, *[1] * (own.ndim - 1))
-        return own + share * np.maximum(self.usual - own, 0)
+        own += share * np.maximum(self.usual - own, 0) + self.floor * self.gain**2
+        return 1 / own
 
     @classmethod
     def of(
@@ -65,8 +70,10 @@ class CellNoise:
     ) -> Self | None:
         """From the standards' fitted signals and their residuals, which are NaN in gaps.
 
-        The model took the share ``spent`` of each standard's noise, and mixed in the others'.
+        The model took the share ``spent`` of each standard's noise. If that is given per standard,
+        the model is a regression over them, which put as much of the others' noise in its place.
         """
+        is_mixed = np.ndim(spent) > 0
         spent = np.reshape(spent, (-1, *[1] * (signal.ndim - 1)))
         seen = np.isfinite(residual)
         if len(signal) > 1:  # a cell that never changes was set to a constant, or saturated
@@ -75,27 +82,31 @@ class CellNoise:
         squares, level = np.where(seen, residual, 0) ** 2 / (1 - spent), np.maximum(signal, 0)
         if squares.sum() <= ROUNDING * tensor.total(signal) or not np.any(level * seen):
             return None
-        mixed = level + spent * (level.mean(axis=0) - level)
+        mixed = level + spent * (level.mean(axis=0) - level) if is_mixed else level
         gain: Array | float = 1.0
-        terms = _terms(mixed[seen], squares[seen])
-        modes = _uneven_modes(squares / _variance(terms, gain, mixed), seen)
+        terms, floor = _terms(mixed[seen], squares[seen])
+        variance = _variance(terms, gain, mixed)
+        telling = seen & (variance > max(floor, 10 * _QUIETEST * variance.max()))
+        modes = _uneven_modes(telling * squares / variance, telling)
         for _ in range(_ROUNDS if modes else 0):
             for mode in modes:
-                gain = gain * _gain_change(terms, gain, mixed, squares, seen, mode)
-            terms = _terms((mixed / gain)[seen], (squares / gain**2)[seen])
+                gain = gain * _gain_change(terms, gain, mixed, squares, telling, mode)
+            terms, floor = _terms((mixed / gain)[seen], (squares / gain**2)[seen])
+        if not (modes or terms[1:].any()):
+            return None
         variance = _variance(terms, gain, level)
         if variance[seen].max() < NOISIER * variance[seen].min():
             return None
         scale = float(variance[seen].mean())
-        return cls(terms / scale, gain, scale, variance.mean(axis=0) / scale, shared)
+        return cls(terms / scale, gain, floor / scale, scale, variance.mean(axis=0) / scale, shared)
 
 
 def _variance(terms: Array, gain: Array | float, level: Array) -> Array:
     return terms[0] * gain**2 + (terms[1] * gain + terms[2] * level) * level
 
 
-def _terms(level: Array, squares: Array) -> Array:
-    """The a, b and c of greatest likelihood. The last two must each raise it significantly."""
+def _terms(level: Array, squares: Array) -> tuple[Array, float]:
+    """The a, b and c of greatest likelihood, and the floor. A term must be significant to count."""
     top, size = level.max(), squares.mean()
     level = level / top
     classes = (-2 * np.log2(np.maximum(level, 2.0 ** (-_N_CLASSES / 2)))).astype(int)
@@ -120,10 +131,10 @@ def _terms(level: Array, squares: Array) -> Array:
         deviance = counts @ (np.log(variance) + observed / variance)
         if deviance < least - SEEN:
             best, least = terms, deviance
-    even, shot, proportional = best * size / top ** np.arange(3)
-    # In counted signals b is one count. Where less than one is expected, a single count would look
-    # like a compound, so each cell has at least the variance of one.
-    return np.array([max(even, shot**2, floor * size), shot, proportional])
+    found = np.maximum(best * size / top ** np.arange(3), [floor * size, 0, 0])
+    # In counted signals b is one count. Where few are expected, a chance count would look like a
+    # compound, so each cell is given at least the variance of a few.
+    return found, float(max(_FEWEST_COUNTS * found[1] ** 2 - found[0], 0))
 
 
 def _along(values: Array, mode: int) -> Array:

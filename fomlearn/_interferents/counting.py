@@ -112,10 +112,17 @@ class Usual:
 
     @classmethod
     def of(
-        cls, found: SignalResiduals, leverage: Array | float = 0.0, spent: Array | float = 0.0
+        cls,
+        found: SignalResiduals,
+        leverage: Array | float = 0.0,
+        spent: Array | float = 0.0,
+        least: float = 0.0,
     ) -> "Usual":
-        """The model took the share ``spent`` of each standard's noise, and so of its peak."""
-        white = found.edge * found.variance * (1 - spent)
+        """The model took the share ``spent`` of each standard's noise, and so of its peak.
+
+        ``least`` is the variance that weights were to give every cell. Quiet cells can have less.
+        """
+        white = found.edge * np.maximum(found.variance, least) * (1 - spent)
         ratio = found.peak / (white + ROUNDING * found.energy + 1e-300)
         peak, top = found.peak / (1 - leverage) ** 2, found.energy.max()
         floor, growth = peak.mean(), 0.0
@@ -125,7 +132,9 @@ class Usual:
         structured = bool(ratio.mean() > 1 or ratio.max() > thresholds.PEAK_MARGIN)
         excess, dof = np.mean(np.maximum(found.peak - white, 0)), found.dof.sum()
         sizes = floor, growth, peak.max(), found.aligned.mean(), top, excess
-        return cls(float(found.rss.sum() / dof), float(dof), structured, *map(float, sizes))
+        return cls(
+            max(float(found.rss.sum() / dof), least), float(dof), structured, *map(float, sizes)
+        )
 
 
 def noise_peak(standards: Usual, found: SignalResiduals) -> Array:

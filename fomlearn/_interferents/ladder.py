@@ -95,7 +95,7 @@ def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> SignalResiduals:
 
 def weighted(problem: rml.Problem, noise: CellNoise, signal: Array, amounts: Array) -> rml.Problem:
     """The problem with the weights that suit the noise of this signal."""
-    weights = 1 / noise.residual_variance(signal, leverage(problem, amounts))
+    weights = noise.weights(signal, leverage(problem, amounts))
     weights = weights if problem.mask is None else weights * (problem.mask > 0)
     return replace(problem, mask=weights, basis_noise=noise.usual)
 
@@ -113,15 +113,16 @@ class Ladder:
         n_samples = len(self.problem.X)
         if wanted is None:
             usual = self.known.usual
-            return counting.count_interferents(usual, n_samples, most, self._residuals, self._cost)
+            return counting.count_interferents(usual, n_samples, most, self.residuals, self._cost)
         for rank in range(wanted + 1):
-            self._residuals(rank, np.arange(n_samples))
+            self.residuals(rank, np.arange(n_samples))
         return np.full(n_samples, wanted)
 
-    def _residuals(self, rank: int, rows: Array) -> SignalResiduals:
+    def residuals(self, rank: int, rows: Array) -> SignalResiduals:
+        """Add the next stage, for these samples."""
         part = self.problem.take(rows)
         part = replace(part, tol=_SEARCH_TOL) if self.is_rough else part
-        self.stages.append(self.fitted(part, rank, rows))
+        self.stages.append(self._fitted(part, rank, rows))
         return self.stages[-1].summary
 
     def _cost(self, rank: int, rows: Array) -> Array:
@@ -129,7 +130,7 @@ class Ladder:
         relative = rml.variance_factors(stage.problem, stage.fit, self.known.readout)
         return np.sqrt(np.mean(relative, axis=1))
 
-    def fitted(self, part: rml.Problem, rank: int, rows: Array) -> Stage:
+    def _fitted(self, part: rml.Problem, rank: int, rows: Array) -> Stage:
         """The next stage. Uneven noise weights the cells by their readings, and then by the fit.
 
         Weights from the readings favour those that noise has lowered, so they serve only to start.
@@ -143,15 +144,15 @@ class Ladder:
             return Stage(rows, part, fit, summarize(part, fit, energy))
         previous = self.stages[rank - 1].take(rows)
         if noise is None:
-            return self.searched(part, rank, previous)
+            return self._searched(part, rank, previous)
         rough = replace(part, tol=max(part.tol, _SEARCH_TOL))
         start = weighted(rough, noise, part.X + offset, previous.fit.amounts)
-        fit = self.searched(start, rank, previous).fit
+        fit = self._searched(start, rank, previous).fit
         part = weighted(part, noise, part.fitted(fit) + offset, fit.amounts)
         fit = rml.carry_on(part, fit, min(part.max_iter, _SEARCH_ITERATIONS))
         return Stage(rows, part, fit, summarize(part, fit, energy))
 
-    def searched(self, part: rml.Problem, rank: int, previous: Stage) -> Stage:
+    def _searched(self, part: rml.Problem, rank: int, previous: Stage) -> Stage:
         """The best of several starts. ``previous`` has one interferent fewer, and is used up."""
         usual, summary, energy = self.known.usual, previous.summary, self.energy[previous.rows]
 
@@ -164,7 +165,7 @@ class Ladder:
         fit = rml.fit_interferents(part, rank, previous.fit, is_final, most, usual.structured)
         return Stage(previous.rows, part, fit, summary)
 
-    def answer(self, rank: int, rows: Array) -> Answer:
+    def _answer(self, rank: int, rows: Array) -> Answer:
         """Run these samples' fits to convergence, and linearize them."""
         stage = self.stages[rank].take(rows)
         stage.problem = part = replace(stage.problem, tol=self.problem.tol)
@@ -195,7 +196,7 @@ class Ladder:
             rows = np.flatnonzero(counts == rank)
             if not rows.size:
                 continue
-            answer = self.answer(rank, rows)
+            answer = self._answer(rank, rows)
             is_open = ~answer.determined | (answer.cost > min(thresholds.LOST_SENSITIVITY))
             if may_step_down and rank and is_open.any():
                 lower = self.stages[rank - 1].take(rows).summary

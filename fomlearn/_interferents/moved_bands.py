@@ -4,6 +4,7 @@ Such a change shares its other profiles with the compound. As a free interferent
 the compound's amount undetermined. Here it has two parameters per band, and leaves it determined.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from fomlearn._interferents.ladder import (
     Ladder,
     Stage,
     leverage,
+    linearized,
     summarize,
 )
 from fomlearn._solvers import tensor
@@ -28,7 +30,7 @@ from fomlearn._solvers.multilinear.gauss_newton import Fit, combine
 _LOWEST, _HIGHEST = np.array([-1.0, -0.35]), np.array([1.0, 1.0])
 # One step of the fit changes them by at most this much, and it takes at most so many steps.
 _LONGEST_STEP, _MOST_STEPS = 0.25, 10
-# The level of the test of whether interferents fit better than moved bands do.
+# The level of the test of whether more interferents fit better than moved bands do.
 _LEVEL = 0.01
 
 
@@ -46,115 +48,183 @@ class Moved:
 def suspects(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
     """Which samples have a residual that moved bands could explain: a score test.
 
-    At a sample's last count any significant change will do. At a lower one, it must explain half
+    At a sample's last count any significant change will do. At a lower one, it must explain about
     as much as the next interferent did.
     """
-    problem, fit, summary = stage.problem, stage.fit, stage.summary
-    slopes = bands.moved(np.zeros(len(bands.owners)))[1]
-    wider = _with_basis(problem, np.concatenate([problem.basis, slopes]))
-    step, gain = rml.first_step(wider, _padded_fit(fit, len(slopes)))
-    usual = known.usual
-    noise = np.maximum(summary.variance, usual.variance) * (1 + leverage(problem, fit.amounts))
-    least = special.chdtri(len(slopes), thresholds.WHITE_LEVEL) * noise
-    least = np.maximum(least, thresholds.ROUNDING * (summary.energy + usual.largest_energy))
-    least = np.maximum(least, usual.structured * (usual.floor + usual.growth * summary.energy))
-    least = np.maximum(least, np.where(is_last & (not usual.structured), 0, summary.peak / 2))
-    n_basis = len(problem.basis)
+    problem, fit, summary, usual = stage.problem, stage.fit, stage.summary, known.usual
+    slopes, n_basis = bands.slopes, len(problem.basis)
+    padded = replace(fit, amounts=np.pad(fit.amounts, ((0, 0), (0, len(slopes)))))
+    step, gain = rml.first_step(_with_basis(problem, problem.basis, slopes), padded)
+    significant = special.chdtri(len(slopes), thresholds.WHITE_LEVEL) * _noise(stage, usual)
+    as_standards = usual.structured * (usual.floor + usual.growth * summary.energy)
+    as_next = np.where(is_last & (not usual.structured), 0, summary.peak / thresholds.PARSIMONY)
     held = bands.base + (fit.amounts + step[:, :n_basis]) @ bands.mixing
-    sizes = np.abs(step[:, n_basis:]) * np.sqrt(tensor.energy(slopes))
-    rows, main = np.arange(len(step)), sizes.argmax(axis=1)
-    possible = np.abs(step[rows, n_basis + main]) < 2 * thresholds.MOVED_FAR * np.abs(
-        held[rows, bands.owners[main]]
-    )
-    return (gain > least) & possible
+    rows, main = np.arange(len(step)), (step[:, n_basis:] ** 2 * tensor.energy(slopes)).argmax(1)
+    reach = 2 * thresholds.MOVED_FAR * np.abs(held[rows, bands.owners[main]])
+    is_possible = np.abs(step[rows, n_basis + main]) < reach
+    return is_possible & (gain > np.max([significant, as_standards, as_next], axis=0))
 
 
-class _MovedLadder(Ladder):
-    """The ladder of one sample, whose weights are fixed, with the changes as further parameters."""
+def better_account(
+    plain: Answer, richest: Stage, bands: Bands, known: Known, is_fixed: bool
+) -> Moved | None:
+    """Moved bands, if they explain one sample better than interferents alone do in ``plain``.
 
-    def __init__(
-        self, problem: rml.Problem, energy: Array, known: Known, bands: Bands, free: Array
-    ):
-        self.plain, self.bands, self.free = problem, bands, free
-        extra = (0, int(free.sum()))
-        share = None if known.noise_share is None else np.pad(known.noise_share, extra)
-        wider = Known(np.pad(known.readout, ((0, 0), extra)), known.usual, share)
-        super().__init__(self.around(np.zeros(len(free))), energy, wider)
-        self.changes: list[Array] = []
+    ``richest`` is its fit with the most interferents that were counted, and ``is_fixed`` says that
+    the user gave that number. A small change comes before a large one, which is flagged.
+    """
+    usual, other = known.usual, plain.stage.summary
+    is_sound = plain.determined.all() and not counting.is_overlapped(usual, other, plain.cost).any()
+    is_sound = is_sound and counting.residual_headroom(usual, other)[0][0] >= 1
+    problem = replace(richest.problem, tol=plain.stage.problem.tol)
+    large, rough, closest = None, None, plain
+    for moved in _Fitter(problem, richest, bands, known).fits(richest.count * is_fixed):
+        own = moved.answer.stage
+        if _fits_as_well(moved.answer, plain, richest, usual, is_sound):
+            if moved.size <= thresholds.MOVED:
+                return moved
+            is_near = moved.size <= thresholds.MOVED_FAR and own.count < plain.stage.count
+            large = large or (moved if is_near or not is_sound else None)
+        elif not is_sound and own.summary.peak[0] * thresholds.GAP < closest.stage.summary.peak[0]:
+            rough, closest = moved, moved.answer
+    return large or rough
 
-    def around(self, changes: Array) -> rml.Problem:
+
+def _fits_as_well(
+    moved: Answer, plain: Answer, richest: Stage, usual: counting.Usual, is_sound: bool
+) -> bool:
+    own = moved.stage
+    if usual.structured and not is_sound:
+        return bool(counting.is_explained(usual, own.summary)[0])
+    if usual.structured:  # the lower bound on the error decides, as it does between counts
+        new, old = (np.sqrt(a.stage.summary.peak[0]) * a.cost.mean() for a in (moved, plain))
+        return bool(new * (1 if own.count < plain.stage.count else thresholds.PARSIMONY) < old)
+    extra = max(own.summary.dof[0] - richest.summary.dof[0], 1)
+    allowed = special.chdtri(extra, _LEVEL) * _noise(richest, usual)[0]
+    return bool(own.summary.rss[0] - richest.summary.rss[0] < allowed)
+
+
+def _noise(stage: Stage, usual: counting.Usual) -> Array:
+    """The variance along a smooth direction, in which the calibrated profiles have errors too."""
+    summary, inherited = stage.summary, leverage(stage.problem, stage.fit.amounts)
+    variance = np.maximum(summary.variance, usual.variance) * (1 + np.minimum(inherited, 2))
+    return variance + thresholds.ROUNDING * (summary.energy + usual.largest_energy)
+
+
+class _Fitter:
+    """Fits one sample under fixed weights, with the bands' changes as further parameters.
+
+    The last amounts of a fit are the changes that remain to be made, each times the amount of its
+    compound.
+    """
+
+    def __init__(self, problem: rml.Problem, richest: Stage, bands: Bands, known: Known) -> None:
+        self.plain, self.richest, self.bands, self.known = problem, richest, bands, known
+        self.n_basis, self.energy = len(problem.basis), richest.summary.energy
+
+    def fits(self, fewest: int) -> Iterator[Moved]:
+        """For each number of interferents, the fit with those changes that are significant."""
+        free = self._possible_changes()
+        if not free.any():
+            return
+        linear = self._around(np.zeros(len(free)), free)
+        ladder = Ladder(linear, self.energy, self._known(free))
+        for rank in range(self.richest.count + 1):
+            ladder.residuals(rank, np.arange(1))
+            stage = ladder.stages[rank].take(np.arange(1))
+            if rank >= fewest and (found := self._pruned(stage, free)):
+                yield found
+
+    def _possible_changes(self) -> Array:
+        """Those that the basis does not hold already, as it does if the standards' bands move."""
+        slopes, mask = self.bands.slopes, self.plain.mask
+        columns = np.concatenate([self.plain.basis, slopes]).reshape(-1, slopes[0].size)
+        columns = columns if mask is None else columns * (mask > 0).ravel()
+        if len(columns) > columns.shape[1] / 2:
+            return np.zeros(len(slopes), dtype=bool)
+        own = np.abs(np.diag(np.linalg.qr(tensor.unit_columns(columns.T)[0], mode="r")))
+        return own[self.n_basis :] > thresholds.NEAR_COPY
+
+    def _known(self, free: Array) -> Known:
+        extra, share = (0, int(free.sum())), self.known.noise_share
+        readout = np.pad(self.known.readout, ((0, 0), extra))
+        return Known(readout, self.known.usual, None if share is None else np.pad(share, extra))
+
+    def _around(self, changes: Array, free: Array) -> rml.Problem:
         """The problem that is linear in any further change."""
         added, slopes = self.bands.moved(changes)
-        basis = self.plain.basis + combine(self.bands.mixing, added)
         moved = replace(self.plain, X=self.plain.X - combine(self.bands.base, added))
-        return _with_basis(moved, np.concatenate([basis, slopes[self.free]]))
+        return _with_basis(moved, moved.basis + combine(self.bands.mixing, added), slopes[free])
 
-    def held(self, fit: Fit) -> Array:
+    def _held(self, fit: Fit) -> Array:
         """The amount of each compound."""
-        return self.bands.base + fit.amounts[0, : len(self.plain.basis)] @ self.bands.mixing
+        return self.bands.base + fit.amounts[0, : self.n_basis] @ self.bands.mixing
 
-    def fitted(self, part: rml.Problem, rank: int, rows: Array) -> Stage:
-        stage, changes = super().fitted(part, rank, rows), np.zeros(len(self.free))
-        fit, problem, n_basis = stage.fit, stage.problem, len(self.plain.basis)
-        for _ in range(_MOST_STEPS):
-            held = self.held(fit)[self.bands.owners[self.free]]
-            step = fit.amounts[0, n_basis:] / np.where(held == 0, np.inf, held)
-            new = changes.copy()
-            new[self.free] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+    def _pruned(self, stage: Stage, free: Array) -> Moved | None:
+        """Drop the changes that are not significant, and refit, until all that are left are."""
+        changes = np.zeros(len(free))
+        while True:
+            inverse = rml.differentiate(stage.problem, stage.fit, self._known(free).readout, None)[
+                2
+            ]
+            covariance = inverse[0, self.n_basis :, self.n_basis :] * _noise(
+                stage, self.known.usual
+            )
+            sizes = (changes * self._held(stage.fit)[self.bands.owners])[free]
+            kept = _significant(sizes + stage.fit.amounts[0, self.n_basis :], covariance)
+            if not kept.any():
+                return None
+            if kept.all() and changes.any():
+                break
+            free = free.copy()
+            free[free] = kept
+            stage, changes = self._settled(stage.fit, changes * free, free)
+            if not changes.any():
+                return None
+        answer = linearized(stage, self._known(free))
+        if not answer.determined.all():
+            return None
+        doubt = self._doubt(answer, changes)
+        answer = replace(answer, amounts=answer.amounts[:, : self.n_basis])
+        return Moved(answer, float(np.abs(changes).max()), doubt)
+
+    def _settled(self, fit: Fit, changes: Array, free: Array) -> tuple[Stage, Array]:
+        """Gauss-Newton steps on the free changes."""
+        for n_steps in range(_MOST_STEPS):
+            problem = self._around(changes, free)
+            amounts = np.pad(fit.amounts[:, : self.n_basis], ((0, 0), (0, free.sum())))
+            fit = rml.carry_on(problem, replace(fit, amounts=amounts), 4 * _MOST_STEPS)
+            held, new = self._held(fit)[self.bands.owners[free]], changes.copy()
+            step = fit.amounts[0, self.n_basis :] / np.where(held == 0, np.inf, held)
+            new[free] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
             new = np.clip(new.reshape(-1, 2), _LOWEST, _HIGHEST).ravel()
             # What the linear terms miss is about the square of the step.
-            missed = np.sum(((new - changes)[self.free] ** 2 * held) ** 2)
-            if missed <= fit.rss[0] / problem.X.size:
+            missed = np.sum(((new - changes)[free] ** 2 * held) ** 2)
+            if n_steps + 1 == _MOST_STEPS or (n_steps and missed <= fit.rss[0] / problem.X.size):
                 break
-            changes, problem = new, replace(self.around(new), tol=part.tol)
-            fit.amounts[0, n_basis:] = 0
-            fit = rml.carry_on(problem, fit, min(part.max_iter, _MOST_STEPS))
-        changes[self.free] += step
-        self.changes.append(changes)
-        return Stage(rows, problem, fit, summarize(problem, fit, self.energy))
+            changes = new
+        return Stage(np.arange(1), problem, fit, summarize(problem, fit, self.energy)), changes
 
+    def _doubt(self, answer: Answer, changes: Array) -> Array:
+        """A wider band may have kept its height or its area, and a change may be a faint compound.
 
-def fit_moved(
-    stage: Stage, tol: float, bands: Bands, known: Known, wanted: int | None
-) -> Moved | None:
-    """Fit one sample with up to this stage's interferents. None if no change is significant."""
-    problem = replace(stage.problem, tol=tol)
-    free = _possible_changes(stage, bands)
-    most = stage.count
-    for is_final in (False, True):
-        if not free.any():
-            return None
-        ladder = _MovedLadder(problem, stage.summary.energy, known, bands, free)
-        (answer,) = ladder.answers(ladder.climb(wanted, most), wanted is None)
-        changes, held = ladder.changes[answer.stage.count], ladder.held(answer.stage.fit)
-        n_basis, needed = len(problem.basis), free.copy()
-        noise = answer.stage.summary.variance[0] * (
-            1 + leverage(problem, answer.amounts[:, :n_basis])
-        )
-        sizes = (changes * held[bands.owners])[free]
-        needed[free] = _significant(sizes, answer.inverse[0, n_basis:, n_basis:] * noise)
-        if is_final or np.array_equal(needed, free):
-            break
-        free = needed
-    doubt = _doubt(answer, bands, known, changes, held)
-    answer = replace(answer, amounts=answer.amounts[:, :n_basis])
-    return Moved(answer, float(np.abs(changes).max()), doubt)
-
-
-def _possible_changes(stage: Stage, bands: Bands) -> Array:
-    """The changes that the basis does not hold already, as it does if the standards' bands move."""
-    slopes = bands.moved(np.zeros(len(bands.owners)))[1]
-    columns = np.concatenate([stage.problem.basis, slopes]).reshape(-1, slopes[0].size)
-    if stage.problem.mask is not None:
-        columns = columns * (stage.problem.mask > 0).ravel()
-    if len(columns) > columns.shape[1] / 2:
-        return np.zeros(len(slopes), dtype=bool)
-    own = np.abs(np.diag(np.linalg.qr(tensor.unit_columns(columns.T)[0], mode="r")))
-    return own[-len(slopes) :] > thresholds.NEAR_COPY
+        Such a compound is about as large as the change. It can hardly be larger than the peak of
+        the noise, since its own shape would then show.
+        """
+        bands, readout, stage = self.bands, self.known.readout, answer.stage
+        held, shares = self._held(stage.fit), [each.share for each in bands.bands]
+        widening = np.bincount(bands.owners[1::2], changes[1::2] * shares, len(held))
+        by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
+        weights = 1.0 if self.plain.mask is None else self.plain.mask[0]
+        energy = np.sum(weights * combine(held, bands.moved(changes)[0]) ** 2)
+        hidden = min(energy, counting.noise_peak(self.known.usual, stage.summary)[0])
+        clean = rml.fit_without_interferents(self.plain)
+        norms = rml.variance_factors(self.plain, clean, readout)
+        return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]
 
 
 def _significant(sizes: Array, covariance: Array) -> Array:
-    """Backward elimination: set the least certain estimate to zero, until all others are certain."""
+    """Backward elimination: set the least certain estimate to zero, until all are certain."""
     kept = np.ones(len(sizes), dtype=bool)
     while kept.any():
         squares = np.where(kept, sizes**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
@@ -168,53 +238,7 @@ def _significant(sizes: Array, covariance: Array) -> Array:
     return kept
 
 
-def _doubt(answer: Answer, bands: Bands, known: Known, changes: Array, held: Array) -> Array:
-    """A wider band may have kept its height or its area. And the change could be a faint compound.
-
-    Such a compound is about as large as the change. It can hardly be larger than the peak of the
-    noise, since its own shape would then show.
-    """
-    problem, n_basis = answer.stage.problem, known.readout.shape[1]
-    widening = np.bincount(bands.owners[1::2], changes[1::2], len(held))
-    by_width = (known.readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
-    weights = 1.0 if problem.mask is None else problem.mask[0]
-    energy = np.sum(weights * combine(held, bands.moved(changes)[0]) ** 2)
-    hidden = min(energy, counting.noise_peak(known.usual, answer.stage.summary)[0])
-    inverse = answer.inverse[0, :n_basis, :n_basis]
-    return by_width + hidden * np.vecdot(known.readout @ inverse, known.readout)
-
-
-def is_better(moved: Moved, plain: Answer, known: Known) -> bool:
-    """Whether moved bands are the better account of one sample than interferents alone."""
-    own, other, usual = moved.answer.stage, plain.stage, known.usual
-    is_sound = plain.determined.all() and counting.is_explained(usual, other.summary)[0]
-    is_sound &= not counting.is_overlapped(usual, other.summary, plain.cost).any()
-    explains = counting.residual_headroom(usual, own.summary)[0][0] >= 1
-    if not is_sound:
-        is_closer = own.summary.peak[0] * thresholds.GAP < other.summary.peak[0]
-        return bool((explains or is_closer) and moved.answer.determined.all())
-    is_fewer = own.count < other.count
-    if not moved.answer.determined.all():
-        return False
-    if moved.size > (thresholds.MOVED_FAR if is_fewer else thresholds.MOVED):
-        return False
-    if usual.structured:
-        new, old = (
-            np.sqrt(each.stage.summary.peak[0]) * each.cost.mean() for each in (moved.answer, plain)
-        )
-        return bool(new * thresholds.PARSIMONY < old or (is_fewer and new < old))
-    if not is_fewer:
-        return True
-    extra = max(own.summary.dof[0] - other.summary.dof[0], 1)
-    noise = other.summary.variance[0] * (1 + leverage(own.problem, own.fit.amounts)[0])
-    return bool(own.summary.rss[0] - other.summary.rss[0] < special.chdtri(extra, _LEVEL) * noise)
-
-
-def _with_basis(problem: rml.Problem, basis: Array) -> rml.Problem:
+def _with_basis(problem: rml.Problem, basis: Array, slopes: Array) -> rml.Problem:
     gram = problem.inverse_gram
-    gram = None if gram is None else np.pad(gram, (0, len(basis) - len(gram)))
-    return replace(problem, basis=basis, inverse_gram=gram)
-
-
-def _padded_fit(fit: Fit, extra: int) -> Fit:
-    return replace(fit, amounts=np.pad(fit.amounts, ((0, 0), (0, extra))))
+    gram = None if gram is None else np.pad(gram, (0, len(slopes)))
+    return replace(problem, basis=np.concatenate([basis, slopes]), inverse_gram=gram)

@@ -91,8 +91,10 @@ def resolve(
         kept = np.ones(len(rows), dtype=bool)
         for i in np.flatnonzero(suspect[rows] | ~answer.determined.all(axis=1)):
             richest = ladder.stages[counts[rows[i]]].take(rows[[i]])
-            moved = moved_bands.fit_moved(richest, problem.tol, bands, known, wanted)
-            if moved and moved_bands.is_better(moved, answer.take(rows[[i]]), known):
+            plain = answer.take(rows[[i]])
+            if moved := moved_bands.better_account(
+                plain, richest, bands, known, wanted is not None
+            ):
                 kept[i] = False
                 results.append(_with_moved_bands(moved, rows[[i]]))
         if kept.any():

@@ -107,7 +107,7 @@ class Signals:
             )
         summary = SignalResiduals.joined(summaries)
         summary.dof = np.maximum(summary.dof * (1 - spent), 1)
-        usual, kept = Usual.of(summary, leverage, spent), None
+        usual, kept = Usual.of(summary, leverage, spent, noise.scale if noise else 0.0), None
         if usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT:
             kept = np.nan_to_num(self._residuals(X, amounts)).reshape(len(X), -1)
         design = np.column_stack([standards.Y, np.ones((len(X), int(standards.intercept)))])
@@ -127,7 +127,9 @@ class Signals:
         rows = by_size[np.linspace(0, len(X) - 1, n_used).astype(int)]
         signal, residual = self._signal(amounts[rows]), self._residuals(X[rows], amounts[rows])
         shared = (self.offset is not None) / len(X)
-        return CellNoise.of(signal, residual, np.broadcast_to(spent, len(X))[rows], shared)
+        return CellNoise.of(
+            signal, residual, np.take(spent, rows) if np.ndim(spent) else spent, shared
+        )
 
     def resolve(self, X: Array, search: Search, usual: Usual) -> list[Resolved]:
         flat = X.reshape(len(X), -1)
@@ -192,9 +194,13 @@ class Signals:
         # The calibrated profiles carry the standards' noise, which this gradient also lets through.
         inherited = np.sum((group.gradient**2 - model.gradient**2) * noise.usual, axis=cells)
         inherited *= ladder.leverage(stage.problem, stage.fit.amounts)[:, None] + noise.shared
+        # The sample's own residual gives the size of its noise, which repeated readings lower.
+        weights, summary = np.asarray(stage.problem.mask), group.residuals
+        size = summary.rss / np.sum(weights[:, None] * noise.variance(whole), axis=(1, *cells))
+        size *= stage.problem.n_measured() / summary.dof
         for removed, kept in ((0.0, inherited), (analyte, 0.0)):
             own = np.sum(group.gradient**2 * noise.variance(whole - removed), axis=cells)
             usual = np.sum(model.gradient**2 * noise.variance(clean - removed), axis=cells)
             excess = np.maximum(own + kept - factor[rows] * usual, 0)
-            found.append(excess * group.residuals.variance[:, None])
+            found.append(excess * size[:, None])
         return found
