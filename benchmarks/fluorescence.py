@@ -6,6 +6,7 @@ Name some of ``noise``, ``bands`` and ``faint`` to run only those. Every estimat
 import sys
 import warnings
 from collections import defaultdict
+from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -39,6 +40,8 @@ CHANGES = {
     "moved by 5%, three modes": ((0.05, 0, 0), 0, {"shape": (16, 12, 10)}),
     "moved by 20%": ((0.2, 0), 0, {}),
 }
+#: The norm of a faint interferent's net signal over the noise, and its likeness to the analyte.
+STRENGTHS, LIKENESSES = (0, 2, 3, 4, 6, 8, 10, 12, 16), (0.2, 0.4, 0.7)
 
 
 def covered(found, truth):
@@ -83,6 +86,58 @@ def band_trial(name, shift, widening, settings, seed, n=4):
     return outcome
 
 
+def with_likeness(lab, likeness):
+    """An interferent whose net signal has this cosine with the analyte's, and a norm of one."""
+    signals = lab.signal(np.eye(lab.n_compounds)).reshape(lab.n_compounds, -1)
+    others, analyte = np.linalg.qr(signals[1:].T)[0], np.linalg.pinv(signals)[:, 0]
+    direction, widths = (
+        lab.rng.normal(size=len(lab.shape)),
+        lab.rng.uniform(0.1, 0.16, len(lab.shape)),
+    )
+    while True:
+        for distance in np.linspace(0, 0.6, 200):
+            centres = lab.centres[0] + distance * direction / np.linalg.norm(direction)
+            band = lab.band(centres, widths).ravel()
+            size = np.linalg.norm(band - others @ (others.T @ band))
+            if band @ analyte < likeness * size * np.linalg.norm(analyte):
+                return band.reshape(lab.shape) / size
+        direction = lab.rng.normal(size=len(lab.shape))
+
+
+def faint_trial(name, remedy, likeness, seed, n=20, shape=(30, 20)):
+    """Blanks with an interferent of each strength, and samples without one at the stated LOD."""
+    lab = Fluorimeter(np.random.default_rng(seed), shape, n_compounds=2, shot=0)
+    (X, y), other = lab.standards(15), lab.std * with_likeness(lab, likeness)
+    usual = getattr(fomlearn, name)().fit(X, y)
+    if remedy == "matrix blanks":
+        amounts = lab.rng.uniform(0, 2 * max(STRENGTHS), 10)
+        blanks = lab.signal(lab.amounts(np.zeros(10))) + np.multiply.outer(amounts, other)
+        X, y = np.concatenate([X, lab.read(blanks)]), np.append(y, np.zeros(10))
+    model = getattr(fomlearn, name)(faint_interferents=remedy == "faint_interferents").fit(X, y)
+
+    def measure(concentration, strength):
+        signal = lab.signal(lab.amounts(np.full(n, concentration))) + strength * other
+        return model.figures_of_merit(lab.read(signal))
+
+    found = [measure(0, strength) for strength in STRENGTHS]
+    lod = np.median(found[0].lod)
+    clean = lab.read(lab.signal(lab.amounts(np.zeros(n))))
+    return {
+        **{strength: each.detected & ~each.outlier for strength, each in zip(STRENGTHS, found)},
+        "lod": [lod / np.median(usual.figures_of_merit(clean).lod)],
+        "missed": ~measure(lod, 0).detected,
+    }
+
+
+def faint_rows(seeds):
+    for remedy, name in product(("none", "faint_interferents", "matrix blanks"), MODELS):
+        found = [pooled(faint_trial, name, remedy, r, seeds=seeds, n_jobs=2) for r in LIKENESSES]
+        worst = [max(each[strength] for strength in STRENGTHS) for each in found]
+        clean, missed = (np.mean([each[key] for each in found]) for key in (0, "missed"))
+        lods = " / ".join(f"{each['lod']:.2f}" for each in found)
+        yield [remedy, name, *(f"{share:.0%}" for share in (*worst, clean, missed)), lods]
+
+
 def pooled(trial, *arguments, seeds=range(40), n_jobs=1):
     """The mean of each outcome over calibrations."""
 
@@ -112,6 +167,15 @@ def main():
         report("shot noise", "Noise", noise_trial, NOISES, range(100))
     if "bands" in wanted or not wanted:
         report("moving bands", "The analyte's band is", band_trial, CHANGES, range(40))
+    if "faint" in wanted or not wanted:
+        header = [f"Worst false positives at {each}" for each in LIKENESSES]
+        header += ["In clean blanks", "Missed at the LOD", "LOD, relative"]
+        publish(
+            "validation.md",
+            "faint remedies",
+            ["Remedy", "Estimator", *header],
+            list(faint_rows(range(30))),
+        )
 
 
 if __name__ == "__main__":

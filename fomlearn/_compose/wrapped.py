@@ -99,6 +99,9 @@ class Corrected(Wrapper):
             gradient=(linear.gradient.swapaxes(1, -1) / slope).swapaxes(1, -1),
             leverage=0.0,
             misfit=linear.misfit / slope**2,
+            added_variance=linear.added_variance / slope**2,
+            blank_added_variance=linear.blank_added_variance / slope**2,
+            lod_margin=linear.lod_margin / np.abs(slope),
             ambiguity=linear.ambiguity / np.abs(slope),
         )
 

@@ -158,6 +158,8 @@ class Linearization:
     added_variance, blank_added_variance : ndarray
         Extra variance of the prediction that is known well, and not estimated from the standards'
         errors; and the same with the analyte taken out. Both also apply with a stated noise.
+    lod_margin : ndarray
+        What to add to the LOD, for a model that lowers its results to keep blanks undetected.
     """
 
     prediction: Array
@@ -177,6 +179,7 @@ class Linearization:
     residual_limit: Array | float = np.nan
     added_variance: Array | float = 0.0
     blank_added_variance: Array | float = 0.0
+    lod_margin: Array | float = 0.0
 
     def __post_init__(self) -> None:
         shape, first = np.shape(self.prediction), np.shape(self.gradient)[:2]

@@ -94,6 +94,10 @@ vip_ : ndarray shaped like ``coef_``
     Variable importance in projection. Its mean square is 1.
 explained_x_variance_ratio_, explained_y_variance_ratio_ : ndarray
     Share of each component, of shape (n_components,) or (n_analytes, n_components).""",
+    "faint interferents": """\
+faint_interferents : bool, default=False
+    If true, the figures allow for a smooth, positive interferent that is too faint to be counted.
+    That keeps most of its false positives away, and raises the LOD by about a sixth.""",
     "multiway parameters": """\
 n_interferents : int or "auto", default="auto"
     Compounds that a test sample holds beyond the standards'. ``"auto"`` chooses up to six,

@@ -28,6 +28,7 @@ class NPLS(ScoresMixin, BaseCalibrator):
     [(30, 1), (20, 1)]
     """
 
+    faint_interferents = False  # for models that were stored before it existed
     capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True)
     resolve = _methods.resolve
 
@@ -50,6 +51,7 @@ class NPLS(ScoresMixin, BaseCalibrator):
         variance: str = "auto",
         weighting: str | None = None,
         loq_precision: float = 0.1,
+        faint_interferents: bool = False,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
@@ -57,6 +59,7 @@ class NPLS(ScoresMixin, BaseCalibrator):
         self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents
+        self.faint_interferents = faint_interferents
         self.cv = cv
         self.fit_intercept = fit_intercept
         self.sample_shape = sample_shape

@@ -28,6 +28,7 @@ class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
     {multiway parameters}
     {shared parameters}
     {weighting}
+    {faint interferents}
 
     Attributes
     ----------
@@ -52,6 +53,7 @@ class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
     (array([1, 1, 1]), True)
     """
 
+    faint_interferents = False  # for models that were stored before it existed
     capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True, any_data=False)
     resolve = _methods.resolve
 
@@ -77,6 +79,7 @@ class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
         variance: str = "auto",
         weighting: str | None = None,
         loq_precision: float = 0.1,
+        faint_interferents: bool = False,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
@@ -84,6 +87,7 @@ class PARAFACCalibrator(ScoresMixin, BaseCalibrator):
         self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents
+        self.faint_interferents = faint_interferents
         self.non_negative = non_negative
         self.unimodal = unimodal
         self.fit_intercept = fit_intercept

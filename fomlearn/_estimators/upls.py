@@ -26,6 +26,7 @@ class UPLSRBL(ScoresMixin, BaseCalibrator):
     array([2, 2, 2])
     """
 
+    faint_interferents = False  # for models that were stored before it existed
     capabilities = Capabilities(min_modes=2, max_modes=None, allow_nan=True)
     resolve = _methods.resolve
 
@@ -48,6 +49,7 @@ class UPLSRBL(ScoresMixin, BaseCalibrator):
         variance: str = "auto",
         weighting: str | None = None,
         loq_precision: float = 0.1,
+        faint_interferents: bool = False,
     ) -> None:
         super().__init__(signal_std=signal_std, reference_std=reference_std, alpha=alpha, beta=beta)
         self.variance = variance
@@ -55,6 +57,7 @@ class UPLSRBL(ScoresMixin, BaseCalibrator):
         self.weighting = weighting
         self.n_components = n_components
         self.n_interferents = n_interferents
+        self.faint_interferents = faint_interferents
         self.cv = cv
         self.fit_intercept = fit_intercept
         self.sample_shape = sample_shape

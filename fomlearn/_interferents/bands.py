@@ -7,8 +7,7 @@ widening each widens every band in it. Both have exact derivatives, and the sum 
 from typing import Self
 
 import numpy as np
-from scipy import special
-from scipy.signal import find_peaks
+import scipy  # its signal module is slow to import, and loads on first use
 
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
@@ -55,9 +54,10 @@ class Band:
         gram += _DETAIL**2 * gram.sum(axis=1).max() * np.eye(len(gram))
         solver = np.linalg.solve(gram, design.T)
         smooth = design @ (solver @ values)
-        valleys = cells[find_peaks(-smooth, prominence=_VALLEY * np.abs(smooth).max())[0]]
+        depth = _VALLEY * np.abs(smooth).max()
+        valleys = cells[scipy.signal.find_peaks(-smooth, prominence=depth)[0]]
         # Two Gaussians that lie four standard deviations apart take over from each other like this.
-        after = special.expit(4 * (cells - valleys[: _MOST_BANDS - 1, None]) / std)
+        after = scipy.special.expit(4 * (cells - valleys[: _MOST_BANDS - 1, None]) / std)
         parts = -np.diff(after, axis=0, prepend=1, append=0) * values
         shares = parts @ values / (values @ values)
         return [

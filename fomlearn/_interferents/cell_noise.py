@@ -28,6 +28,8 @@ _QUIETEST = 1e-5
 _FEWEST_COUNTS = 4
 # The cells are pooled by their signal, in this many classes, two for each doubling.
 _N_CLASSES = 40
+# In fewer standards the misfit of a single one can pass for the noise of all.
+_FEWEST_STANDARDS = 4
 # The gains and the terms depend on each other, and settle within this many rounds.
 _ROUNDS = 4
 
@@ -43,7 +45,9 @@ class CellNoise:
     scale: float
     #: Each cell's mean variance in the standards.
     usual: Array
-    #: The share of that which every residual inherits, as it does from a mean that was subtracted.
+    #: The mean share of a cell's variance in the standards that is not the floor.
+    live: float
+    #: The share of ``usual`` that every residual inherits, as from a mean that was subtracted.
     shared: float = 0.0
 
     @property
@@ -73,12 +77,14 @@ class CellNoise:
         The model took the share ``spent`` of each standard's noise. If that is given per standard,
         the model is a regression over them, which put as much of the others' noise in its place.
         """
+        if len(signal) < _FEWEST_STANDARDS:
+            return None
         is_mixed = np.ndim(spent) > 0
         spent = np.reshape(spent, (-1, *[1] * (signal.ndim - 1)))
-        seen = np.isfinite(residual)
-        if len(signal) > 1:  # a cell that never changes was set to a constant, or saturated
-            readings = signal + residual
-            seen &= np.fmax.reduce(readings) - np.fmin.reduce(readings) > 1e-12 * signal.max()
+        # A cell that never changes was set to a constant, or saturated.
+        readings = signal + residual
+        seen = np.fmax.reduce(readings) - np.fmin.reduce(readings) > 1e-12 * signal.max()
+        seen = seen & np.isfinite(residual)
         squares, level = np.where(seen, residual, 0) ** 2 / (1 - spent), np.maximum(signal, 0)
         if squares.sum() <= ROUNDING * tensor.total(signal) or not np.any(level * seen):
             return None
@@ -98,7 +104,15 @@ class CellNoise:
         if variance[seen].max() < NOISIER * variance[seen].min():
             return None
         scale = float(variance[seen].mean())
-        return cls(terms / scale, gain, floor / scale, scale, variance.mean(axis=0) / scale, shared)
+        return cls(
+            terms=terms / scale,
+            gain=gain,
+            floor=floor / scale,
+            scale=scale,
+            usual=variance.mean(axis=0) / scale,
+            live=float(np.mean((variance / (variance + floor * gain**2))[seen])),
+            shared=shared,
+        )
 
 
 def _variance(terms: Array, gain: Array | float, level: Array) -> Array:
@@ -149,7 +163,7 @@ def _uneven_modes(ratios: Array, seen: Array) -> list[int]:
     A spectrum has one cell per position, which is too few.
     """
     found = []
-    for mode in range(1, ratios.ndim) if ratios.ndim > 2 and len(ratios) > 2 else ():
+    for mode in range(1, ratios.ndim) if ratios.ndim > 2 else ():
         counts = _along(seen, mode)
         means = (_along(ratios, mode) / np.maximum(counts, 1))[:, counts.all(axis=0)]
         if means.shape[1] < 2:

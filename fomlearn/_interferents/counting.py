@@ -137,6 +137,17 @@ class Usual:
         )
 
 
+def is_mostly_misfit(standards: SignalResiduals, live: Array | float) -> bool:
+    """Whether the peaks of weighted residuals are more than twice the size that noise gives.
+
+    The weights then describe the model's misfit, and would say nothing about a new sample's noise.
+    ``live`` is the share of each standard's cells that the weights bring to the full variance. The
+    rest are quieter, which lowers the variance more than the peak.
+    """
+    white = standards.edge * standards.variance / np.sqrt(live)
+    return bool(np.mean(standards.peak / np.maximum(white, TINY)) > GAP)
+
+
 def noise_peak(standards: Usual, found: SignalResiduals) -> Array:
     """The largest peak that white noise explains. A small array leans on the standards."""
     most = np.where(found.telling, np.inf, 2 * standards.variance)

@@ -93,9 +93,11 @@ def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> SignalResiduals:
     )
 
 
-def weighted(problem: rml.Problem, noise: CellNoise, signal: Array, amounts: Array) -> rml.Problem:
+def weighted(
+    problem: rml.Problem, noise: CellNoise, signal: Array, leverages: Array
+) -> rml.Problem:
     """The problem with the weights that suit the noise of this signal."""
-    weights = noise.weights(signal, leverage(problem, amounts))
+    weights = noise.weights(signal, leverages)
     weights = weights if problem.mask is None else weights * (problem.mask > 0)
     return replace(problem, mask=weights, basis_noise=noise.usual)
 
@@ -139,16 +141,16 @@ class Ladder:
         if not rank:
             fit = rml.fit_without_interferents(part)
             if noise is not None:
-                part = weighted(part, noise, part.fitted(fit) + offset, fit.amounts)
+                part = weighted(part, noise, part.fitted(fit) + offset, leverage(part, fit.amounts))
                 fit = rml.fit_without_interferents(part)
             return Stage(rows, part, fit, summarize(part, fit, energy))
         previous = self.stages[rank - 1].take(rows)
         if noise is None:
             return self._searched(part, rank, previous)
         rough = replace(part, tol=max(part.tol, _SEARCH_TOL))
-        start = weighted(rough, noise, part.X + offset, previous.fit.amounts)
+        start = weighted(rough, noise, part.X + offset, leverage(part, previous.fit.amounts))
         fit = self._searched(start, rank, previous).fit
-        part = weighted(part, noise, part.fitted(fit) + offset, fit.amounts)
+        part = weighted(part, noise, part.fitted(fit) + offset, leverage(part, fit.amounts))
         fit = rml.carry_on(part, fit, min(part.max_iter, _SEARCH_ITERATIONS))
         return Stage(rows, part, fit, summarize(part, fit, energy))
 
@@ -187,8 +189,9 @@ class Ladder:
     def answers(self, counts: Array, may_step_down: bool) -> list[Answer]:
         """An answer for each count. A count that leaves an analyte open may give way to a lower.
 
-        It does so if the lower one explains the sample nearly as well, or if it determines no
-        analyte at all. In that second case the result stays marked as not determined.
+        It does so if the lower one explains the sample within the limits of the flag. It also does
+        if it determines no analyte, and the lower one leaves only a small part of the signal. That
+        result stays marked as not determined.
         """
         counts, found = counts.copy(), []
         trusted = np.ones((len(counts), 1), dtype=bool)
@@ -201,7 +204,9 @@ class Ladder:
             if may_step_down and rank and is_open.any():
                 lower = self.stages[rank - 1].take(rows).summary
                 is_near = counting.residual_headroom(self.known.usual, lower)[0] >= 1
-                down = np.where(is_near, is_open.any(axis=1), ~answer.determined.any(axis=1))
+                is_small = lower.peak < thresholds.SMALL_MISFIT * lower.energy
+                is_void = ~answer.determined.any(axis=1)
+                down = np.where(is_near, is_open.any(axis=1), is_small & is_void)
                 counts[rows[down]] -= 1
                 trusted[rows[down & ~is_near]] = False
                 rows = rows[~down]

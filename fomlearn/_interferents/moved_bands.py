@@ -208,8 +208,8 @@ class _Fitter:
     def _doubt(self, answer: Answer, changes: Array) -> Array:
         """A wider band may have kept its height or its area, and a change may be a faint compound.
 
-        Such a compound is about as large as the change. It can hardly be larger than the peak of
-        the noise, since its own shape would then show.
+        Such a compound is about as large as the change. Nor can it be much more than twice the
+        size of the noise's peak, since its own shape would then show in the residual.
         """
         bands, readout, stage = self.bands, self.known.readout, answer.stage
         held, shares = self._held(stage.fit), [each.share for each in bands.bands]
@@ -217,7 +217,8 @@ class _Fitter:
         by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
         weights = 1.0 if self.plain.mask is None else self.plain.mask[0]
         energy = np.sum(weights * combine(held, bands.moved(changes)[0]) ** 2)
-        hidden = min(energy, counting.noise_peak(self.known.usual, stage.summary)[0])
+        unseen = max(counting.noise_peak(self.known.usual, stage.summary)[0], stage.summary.peak[0])
+        hidden = min(energy, thresholds.GAP * unseen)
         clean = rml.fit_without_interferents(self.plain)
         norms = rml.variance_factors(self.plain, clean, readout)
         return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]

@@ -30,6 +30,9 @@ UNRESOLVED_PEAK, UNRESOLVED_VARIANCE = 25.0, 25.0
 #: It is also unresolved if interferents divide its sensitivity by more than the first number, or
 #: by the second if the residual is not white. A misfit of 3% then equals the net signal.
 LOST_SENSITIVITY = (200.0, 30.0)
+#: A count of interferents explains a sample nearly as well as the next if that would add less than
+#: this share of its energy, which is a tenth of its size.
+SMALL_MISFIT = 0.01
 #: A calibrated band that has moved, or changed its width, by more than this share of its full width
 #: at half height is flagged. Its cosine with the standards' band is then below 0.98.
 MOVED = 0.125

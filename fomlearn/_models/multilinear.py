@@ -10,12 +10,12 @@ from fomlearn._core.records import Linearization, Standards
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
-from fomlearn._interferents import ladder, resolution
+from fomlearn._interferents import counting, faint, ladder, resolution
 from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.cell_noise import CellNoise
 from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._interferents.resolution import Resolved, Search
-from fomlearn._models.multiway import Resolving
+from fomlearn._models.multiway import MultiwayModel, Resolving
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
 from fomlearn._solvers.multilinear.gauss_newton import combine
@@ -48,6 +48,8 @@ class Signals:
     bands: Bands | None = None
     #: Per analyte, the amounts that a unit of its concentration gives.
     unit_amounts: Array | None = None
+    #: Whether the figures allow for an interferent that is too faint to be counted.
+    allows_faint: bool = False
 
     def __post_init__(self) -> None:
         # A pickle stores a view as a contiguous array, with which BLAS may round differently.
@@ -86,26 +88,15 @@ class Signals:
         its variance relative to a complete standard's, and its residual standard deviation.
         """
         X, parts = np.asarray(standards.X), []
-        pieces = blocks(len(X), self.basis.size, 2**20)
-        for rows in pieces:
+        for rows in blocks(len(X), self.basis.size, 2**20):
             problem = self.problem(X[rows], search)
             fit = rml.fit_without_interferents(problem)
             parts.append((fit.amounts, rml.variance_factors(problem, fit, self.readout)))
         amounts, cost = map(np.concatenate, zip(*parts))
         noise, gram = self._learned_noise(X, amounts, spent), tensor.inverse_gram(amounts)
-        summaries = []
-        for rows in pieces:
-            problem = self.problem(X[rows], search)
-            if noise is not None:
-                own, signal = replace(problem, inverse_gram=gram), self._signal(amounts[rows])
-                problem = replace(
-                    ladder.weighted(own, noise, signal, amounts[rows]), inverse_gram=None
-                )
-            energy = tensor.energy(np.nan_to_num(X[rows]))
-            summaries.append(
-                ladder.summarize(problem, rml.fit_without_interferents(problem), energy)
-            )
-        summary = SignalResiduals.joined(summaries)
+        summary = self._summary(X, search, amounts, noise)
+        if noise is not None and counting.is_mostly_misfit(summary, noise.live):
+            noise, summary = None, self._summary(X, search, amounts, None)
         summary.dof = np.maximum(summary.dof * (1 - spent), 1)
         usual, kept = Usual.of(summary, leverage, spent, noise.scale if noise else 0.0), None
         if usual.structured and _FEWEST_KEPT <= len(X) <= _MOST_KEPT:
@@ -118,11 +109,25 @@ class Signals:
         )
         return completed, usual, amounts, cost, np.sqrt(summary.rss / summary.dof)
 
+    def _summary(
+        self, X: Array, search: Search, amounts: Array, noise: CellNoise | None
+    ) -> SignalResiduals:
+        """The standards' residuals, under the weights that test samples will get."""
+        parts, leverage = [], np.vecdot(amounts @ tensor.inverse_gram(amounts), amounts)
+        for rows in blocks(len(X), self.basis.size, 2**20):
+            problem, energy = self.problem(X[rows], search), tensor.energy(np.nan_to_num(X[rows]))
+            if noise is not None:
+                problem = ladder.weighted(
+                    problem, noise, self._signal(amounts[rows]), leverage[rows]
+                )
+            parts.append(ladder.summarize(problem, rml.fit_without_interferents(problem), energy))
+        return SignalResiduals.joined(parts)
+
     def _residuals(self, X: Array, amounts: Array) -> Array:
         return np.where(self.measured, X - self._signal(amounts), np.nan)
 
     def _learned_noise(self, X: Array, amounts: Array, spent: Array | float) -> CellNoise | None:
-        n_used = min(len(X), max(_NOISE_CELLS // X[0].size, 3))
+        n_used = min(len(X), max(_NOISE_CELLS // X[0].size, 4))
         by_size = np.argsort(np.nansum(X.reshape(len(X), -1), axis=1))
         rows = by_size[np.linspace(0, len(X) - 1, n_used).astype(int)]
         signal, residual = self._signal(amounts[rows]), self._residuals(X[rows], amounts[rows])
@@ -150,7 +155,8 @@ class Signals:
     ) -> Linearization:
         """Add what interferents and moved bands cost, given the standards' squared gradient norm."""
         factor = self._noise_factor(linear, usual_norm) * np.ones(linear.prediction.shape)
-        added = np.zeros((2, *factor.shape))
+        added, prediction = np.zeros((2, *factor.shape)), linear.prediction.copy()
+        margin = np.zeros(factor.shape)
         for group in groups:
             if self.noise is not None and (group.is_moved or group.factors[0].size):
                 if (
@@ -160,8 +166,41 @@ class Signals:
                 if not model.is_stated:
                     added[:, group.rows] = self._added_noise(model, linear, group, factor)
             added[0, group.rows] += group.band_doubt
+            if self.allows_faint:
+                assert group.stage is not None
+                gradient = np.broadcast_to(group.gradient, (len(group.rows), *model.gradient.shape))
+                bias, variance = faint.allowance(group.stage, gradient, model.usual)
+                prediction[group.rows] -= bias
+                added[:, group.rows] += variance
+                # The correction lowers clean samples too, by about its own standard deviation.
+                margin[group.rows] = np.sqrt(variance)
         return replace(
-            linear, noise_factor=factor, added_variance=added[0], blank_added_variance=added[1]
+            linear,
+            prediction=prediction,
+            noise_factor=factor,
+            added_variance=added[0],
+            blank_added_variance=added[1],
+            lod_margin=margin,
+        )
+
+    def as_blanks(self, model: MultiwayModel, blanks: Linearization, X: Array) -> Linearization:
+        """These blanks with what faint interferents typically add, on the standards' background."""
+        if not self.allows_faint:
+            return blanks
+        assert self.unit_amounts is not None
+        plain = replace(model, search=replace(model.search, wanted=0))
+        mean = np.ma.masked_invalid(X).mean(axis=0).filled(np.nan)[None]
+        analytes = combine(plain.linearize(mean).prediction @ self.unit_amounts, self.basis)
+        stage = (
+            replace(self, bands=None).resolve(mean - analytes, plain.search, model.usual)[0].stage
+        )
+        assert stage is not None
+        variance = faint.allowance(stage, model.gradient[None], model.usual, is_typical=True)[1]
+        return replace(
+            blanks,
+            added_variance=variance,
+            blank_added_variance=variance,
+            lod_margin=np.sqrt(variance),
         )
 
     def _noise_factor(self, linear: Linearization, usual_norm: Array) -> Array:

@@ -40,6 +40,14 @@ class MultiwayOptions(Protocol):
     tol: float
 
 
+def allows_faint(options: Any) -> bool:
+    if not isinstance(options.faint_interferents, bool | np.bool_):
+        raise ValueError(
+            f"faint_interferents must be True or False; got {options.faint_interferents!r}."
+        )
+    return bool(options.faint_interferents)
+
+
 def most_interferents(shape: tuple[int, ...], runs: bool) -> int:
     """How many interferents a sample of this shape can resolve."""
     if runs:

@@ -19,7 +19,13 @@ from fomlearn._interferents.resolution import Resolved
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
 from fomlearn._models.multilinear import Signals
-from fomlearn._models.multiway import MultiwayModel, MultiwayOptions, assemble, new_search
+from fomlearn._models.multiway import (
+    MultiwayModel,
+    MultiwayOptions,
+    allows_faint,
+    assemble,
+    new_search,
+)
 from fomlearn._solvers import latent as solver
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear.gauss_newton import combine
@@ -169,6 +175,7 @@ def fit_multiway_pls(
         offset if centre else None,
         measured.reshape(shape),
         readout,
+        allows_faint=allows_faint(options),
     )
     signals = replace(
         signals, bands=subspace.bands_of(signals.basis, found.sizes, offset, signals.measured)
@@ -231,10 +238,11 @@ def fit_multiway_pls(
     )
     attributes = latent.published(regressions, coef, mean, (options.alpha, options.beta))
     attributes["rmsecv_"] = latent.padded(curves, np.nan)
+    blanks = model.blanks(np.array([each.blank_leverage for each in regressions]))
     return Calibration(
         model,
         errors,
-        model.blanks(np.array([each.blank_leverage for each in regressions])),
+        signals.as_blanks(model, blanks, X),
         {**latent.shaped(attributes, standards), "n_iter_": len(curves[-1])},
         residual_variance=usual.variance,
         residual_dof=usual.dof,

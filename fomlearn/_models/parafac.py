@@ -15,7 +15,7 @@ from fomlearn._interferents.resolution import Resolved
 from fomlearn._models.decomposition import Decomposer, Options, supported_count
 from fomlearn._models.line import read_lines
 from fomlearn._models.multilinear import Signals
-from fomlearn._models.multiway import MultiwayModel, assemble, new_search
+from fomlearn._models.multiway import MultiwayModel, allows_faint, assemble, new_search
 from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line
 from fomlearn._solvers.multilinear import cp, rml
@@ -72,7 +72,15 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
     spaces = [np.linalg.qr(profile)[0] for profile in profiles]
     measured = tensor.compose(rows).astype(bool)
     bands = Bands.of(profiles, np.eye(count), np.zeros(count), measured)
-    signals = Signals(basis, spaces, background, measured, np.eye(k, count), bands=bands)
+    signals = Signals(
+        basis,
+        spaces,
+        background,
+        measured,
+        np.eye(k, count),
+        bands=bands,
+        allows_faint=allows_faint(options),
+    )
     spent = rml.n_parameters(shape, count) / np.sum(~np.isnan(X)) + (background is not None) / len(
         X
     )
@@ -91,7 +99,8 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
     model = PARAFACModel(
         search, usual, lines.validated, gradient, signals.measured, signals, lines.lines
     )
-    return steps.calibration(model, lines, attributes)
+    calibration = steps.calibration(model, lines, attributes)
+    return replace(calibration, blanks=signals.as_blanks(model, calibration.blanks, X))
 
 
 def _without_background(

@@ -39,6 +39,8 @@ class Budget:
     misfit: Array | float = 0.0
     #: Further variance that has no uncertainty of its own.
     added: Array | float = 0.0
+    #: What the model asks to have added to the LOD.
+    lod_margin: Array | float = 0.0
     n_replicates: int = 1
     #: The share of a reading's variance that repeated readings have in common, and how many
     #: readings of the standards count as one for that reason.

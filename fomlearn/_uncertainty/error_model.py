@@ -112,6 +112,7 @@ class ErrorModel:
             top=self.top,
             threshold=self.threshold,
             added=linear.blank_added_variance,
+            lod_margin=linear.lod_margin,
         )
         steep = steepnesses(self.lines, linear.prediction)
         if np.ndim(steep):  # the budget holds the noise as it would count in a blank

@@ -56,7 +56,7 @@ def limits(budget: Budget, blank_leverage: Any) -> Limits:
             loq = _settled(lambda c: std(c) / gain / steepnesses(budget.lines, c), loq)
         reach = [each.reach if each else np.inf for each in budget.functions]
         lod, loq = (np.where(limit > reach, np.inf, limit) for limit in (lod, loq))
-    lod = np.maximum(lod, budget.threshold)
+    lod = np.maximum(lod + budget.lod_margin, budget.threshold)
     # A model of an older format has no top, and keeps the LOQ that it gave.
     loq = np.where(np.isinf(budget.top), loq, np.maximum(loq, lod))
     return Limits(
