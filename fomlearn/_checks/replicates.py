@@ -23,6 +23,17 @@ def same_composition(standards: Standards) -> Array | None:
     return levels if levels.max() + 1 < len(levels) else None
 
 
+def blanks_apart(standards: Standards, levels: Array | None) -> Array | None:
+    """These numbers, with one of its own for each blank.
+
+    Blanks may hold a matrix that no other standard has. A model must not lose all of them at once.
+    """
+    if levels is None:
+        return None
+    own = np.where(standards.Y.any(axis=1), levels, -1 - np.arange(len(levels)))
+    return np.unique(own, return_inverse=True)[1]
+
+
 def repeated_readings(case: Case, levels: Array) -> Check:
     """Whether standards of equal composition, which ``levels`` numbers, share their errors."""
     name, residuals, errors = "repeated readings", case.residuals, case.choice.source.errors
@@ -33,7 +44,8 @@ def repeated_readings(case: Case, levels: Array) -> Check:
             straight = replace(residuals, values=residuals.values - change)
             pvalue, ratio = _between_levels(straight, case, levels)
     shared = pvalue < case.level(name) and ratio > MATERIAL_VARIANCE**2
-    n_levels, flexible = levels.max() + 1, errors.held_out or errors.design is not None
+    n_levels = np.max(np.asarray(blanks_apart(case.standards, levels))) + 1
+    flexible = errors.held_out or errors.design is not None
     if not shared and flexible and 4 <= n_levels <= 0.75 * len(levels):
         # A flexible model predicts a reading from the other readings of the same solution.
         variance, dof = case.choice.source.pooled

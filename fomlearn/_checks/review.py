@@ -73,7 +73,9 @@ def review(
 
     @cache
     def grouped_variance() -> Array:
-        other = refitted(refit, replace(standards, groups=levels))
+        other = refitted(
+            refit, replace(standards, groups=replicates.blanks_apart(standards, levels))
+        )
         grouped = other[1].choices if other else [None] * len(choices)
         return np.array([each.source.pooled[0] if each else np.nan for each in grouped])
 

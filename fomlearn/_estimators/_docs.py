@@ -20,6 +20,7 @@ fit_intercept : bool, default=True
 {multiway parameters}
 {shared parameters}
 {weighting}
+{faint interferents}
 
 Attributes
 ----------

@@ -10,6 +10,7 @@ is used only if a test finds it, so even noise gives no `CellNoise` at all.
 """
 
 from functools import reduce
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy.optimize import nnls
 
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
+from fomlearn._interferents.counting import SignalResiduals, is_mostly_misfit
 from fomlearn._interferents.thresholds import NOISIER, ROUNDING, SEEN, WHITE_LEVEL
 from fomlearn._solvers import tensor
 
@@ -29,7 +31,9 @@ _FEWEST_COUNTS = 4
 # The cells are pooled by their signal, in this many classes, two for each doubling.
 _N_CLASSES = 40
 # In fewer standards the misfit of a single one can pass for the noise of all.
-_FEWEST_STANDARDS = 4
+FEWEST_STANDARDS = 4
+# This many cells give the noise to better than 1%.
+_ENOUGH_CELLS = 2**17
 # The gains and the terms depend on each other, and settle within this many rounds.
 _ROUNDS = 4
 
@@ -49,10 +53,6 @@ class CellNoise:
     live: float
     #: The share of ``usual`` that every residual inherits, as from a mean that was subtracted.
     shared: float = 0.0
-
-    @property
-    def grows(self) -> bool:
-        return bool(self.terms[1:].any())
 
     def variance(self, signal: Array) -> Array:
         return _variance(self.terms, self.gain, np.maximum(signal, 0))
@@ -77,7 +77,7 @@ class CellNoise:
         The model took the share ``spent`` of each standard's noise. If that is given per standard,
         the model is a regression over them, which put as much of the others' noise in its place.
         """
-        if len(signal) < _FEWEST_STANDARDS:
+        if len(signal) < FEWEST_STANDARDS:
             return None
         is_mixed = np.ndim(spent) > 0
         spent = np.reshape(spent, (-1, *[1] * (signal.ndim - 1)))
@@ -113,6 +113,48 @@ class CellNoise:
             live=float(np.mean((variance / (variance + floor * gain**2))[seen])),
             shared=shared,
         )
+
+    @classmethod
+    def of_matrix(cls, signal: Array, residual: Array, spent: Array | float = 0.0) -> Self | None:
+        """The same for spectra in rows, unless their residuals are mostly misfit."""
+        noise = cls.of(signal, residual, spent)
+        if noise is None:
+            return None
+        leverage = np.broadcast_to(spent, len(signal))
+        even = np.nan_to_num(residual * np.sqrt(noise.weights(signal, leverage)))[None]
+        shape = (max(round(np.sum(1 - leverage)), 1), signal.shape[1])
+        found = SignalResiduals.of(tensor.peak(even), tensor.total(even), prod(shape), 0, shape, 0)
+        return None if is_mostly_misfit(found, noise.live) else noise
+
+    @classmethod
+    def of_projection(cls, signal: Array, residual: Array, spectra: Array) -> Self | None:
+        """The same for rows that were each projected on these spectra, a column per compound."""
+        room = 1 - np.sum(np.linalg.qr(spectra)[0] ** 2, axis=1)
+        # The projection follows a channel of high leverage, which then says little about its noise.
+        kept = room > 0.5
+        if kept.sum() <= 2 * spectra.shape[1]:
+            return None
+        rows = learning_rows(signal)
+        return cls.of_matrix(signal[rows][:, kept], residual[rows][:, kept] / np.sqrt(room[kept]))
+
+    def even_scales(self, signal: Array) -> tuple[Array, Array]:
+        """A factor for each row and each column of a matrix, which give all of them equal noise.
+
+        Unlike a weight per cell, they keep its rank. Its largest singular value of noise is then
+        that of even noise (Landa, Zhang and Kluger, SIAM J. Math. Data Sci. 4, 2022, 1420).
+        """
+        variance, columns = self.variance(signal) + self.floor, np.ones(signal.shape[1])
+        for _ in range(5 * _ROUNDS):
+            rows = len(columns) / (variance @ columns)
+            columns = len(rows) / (rows @ variance)
+        return np.sqrt(rows), np.sqrt(columns)
+
+
+def learning_rows(X: Array) -> Array:
+    """Enough of these signals to learn their noise from, spread evenly from weak to strong."""
+    n_used = min(len(X), max(_ENOUGH_CELLS // X[0].size, 2 * FEWEST_STANDARDS))
+    by_size = np.argsort(np.nansum(X.reshape(len(X), -1), axis=1))
+    return by_size[np.linspace(0, len(X) - 1, n_used).round().astype(int)]
 
 
 def _variance(terms: Array, gain: Array | float, level: Array) -> Array:

@@ -23,17 +23,25 @@ _ODDS, _SPAN = 9.0, 10.0
 # The likeness is the cosine between the net signals of a candidate and of the analyte. It is taken
 # to be exponential with the first mean, which is about that of two bands placed at random in a
 # matrix. To allow for more than the second would more than double the LOD.
-_USUAL, _CLOSEST, _N_CLASSES = 0.15, 0.9, 20
+_USUAL, _CLOSEST, _N_CLASSES = 0.19, 0.9, 20
 # The standard deviations of the bands, as shares of an axis.
 _NARROWEST, _WIDEST = 0.05, 0.3
 # The largest of the candidates' shares in smooth noise is about three standard deviations.
 _SMOOTH_PEAK = 9.0
 
 
+def _grid(n_modes: int) -> tuple[int, float]:
+    """How many widths the bands have, and how many standard deviations apart they lie.
+
+    With more modes the bands are fewer, so that the candidates number about 100,000 at most.
+    """
+    return {2: (6, 0.6), 3: (5, 1.1)}.get(n_modes, (3, 8.0 ** (1 - 3 / n_modes)))
+
+
 @lru_cache(maxsize=16)
 def _bands(size: int, n_modes: int) -> Array:
-    """Unit bands as rows. With more modes they are fewer, so that the candidates stay few."""
-    n_widths, spacing = {2: (6, 0.6), 3: (4, 1.2)}.get(n_modes, (3, 8.0 ** (1 - 3 / n_modes)))
+    """Unit bands as rows."""
+    n_widths, spacing = _grid(n_modes)
     axis, rows = np.linspace(0, 1, size), []
     for width in np.geomspace(_NARROWEST, _WIDEST, n_widths):
         centres = np.linspace(0, 1, int(1 / (spacing * width)) + 1)
@@ -87,7 +95,10 @@ def allowance(stage: Stage, gradient: Array, usual: Usual, is_typical: bool = Fa
         scores = np.ones(len(net)) if is_typical else scores
         biases = _products(gradient[i], bands)[:, is_seen] / net
         norms = np.sqrt(tensor.energy(gradient[i] / np.sqrt(np.where(weights, weights, np.inf))))
-        found.append(_averaged(scores, biases, norms) * noise[i] ** np.array([[1], [2]]))
+        found.append(
+            _averaged(scores, biases, norms, _grid(len(shape))[1])
+            * noise[i] ** np.array([[1], [2]])
+        )
     return np.stack(found, axis=1)
 
 
@@ -99,7 +110,7 @@ def _prior(likeness: Array) -> Array:
     return shares / max(shares.sum(), tensor.TINY)
 
 
-def _averaged(scores: Array, biases: Array, norms: Array) -> Array:
+def _averaged(scores: Array, biases: Array, norms: Array, spacing: float) -> Array:
     """The mean and the variance of the bias, for noise of unit variance.
 
     A candidate's score is normal about its net signal, which is taken to be uniform above zero.
@@ -112,4 +123,6 @@ def _averaged(scores: Array, biases: Array, norms: Array) -> Array:
     first = scores * likelihood + 1 / np.sqrt(2 * np.pi)
     second, total = likelihood + scores * first, 1 + prior @ likelihood
     mean = (prior * biases) @ first / total
+    # An interferent lies anywhere between two candidates, and its bias is uncertain by as much.
+    second *= 1 + spacing**2 / 12
     return np.array([mean, np.maximum((prior * biases**2) @ second / total - mean**2, 0)])

@@ -13,6 +13,7 @@ from fomlearn._core.signal_noise import NoiseEstimate, cell_std
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
+from fomlearn._interferents.spectrum_noise import SpectrumNoise
 from fomlearn._solvers import weighting
 from fomlearn._uncertainty import outlier_limits
 from fomlearn.exceptions import AmbiguityWarning, NoiseWarning
@@ -53,6 +54,8 @@ class DirectModel(Model):
     is_exact: bool
     #: With weighted standards, an ``inverse_gram`` per analyte.
     analyte_grams: Array | None = None
+    #: The noise, if it grows with the signal. It then weights the residual.
+    noise: SpectrumNoise | None = None
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
         """Raise the residual limit to what the stated noise gives."""
@@ -92,6 +95,8 @@ class DirectModel(Model):
         residual = X - self.background - prediction @ self.spectra
         variance = np.vecdot(residual, residual)[:, None] / (free or np.inf)
         energy = (residual**2 @ self.channel_weights)[:, None]
+        if self.noise is not None:
+            energy = self.noise.energy(X, residual, leverage[:, 0])[:, None]
         most = np.maximum(self.residual_limit, self.residual_floor) * (1 + leverage)
         outlier = energy > most
         if np.isnan(self.residual_limit):
@@ -166,16 +171,27 @@ def fit_direct(standards: Standards, intercept: bool) -> Calibration:
         for i, each in enumerate(errors)
     ]
 
-    typical, limit = float(np.mean(X**2 @ weights)), np.nan
+    left, own_hats = residual - fitted @ spectra, np.vecdot(matrix @ gram, matrix) * root**2
+    noise, typical, limit = None, float(np.mean(X**2 @ weights)), np.nan
+    if spare and precision is None:
+        noise = SpectrumNoise.of(X, Y + fitted, spectra, background, own_hats)
     if n_channels == k:
         limit = np.inf
     elif held_out and n >= 8:
-        limit = outlier_limits.residual_limit(held_out[2], typical)
+        energies, rows = held_out[2:]
+        if noise is not None:
+            energies = noise.of_standards(X[rows], left[rows], own_hats[rows], energies)
+        limit = outlier_limits.residual_limit(energies, typical)
     elif spare:
         variance = np.sum(residual**2 @ weights) / (spare * n_channels)
+        if noise is not None:
+            energies = noise.of_standards(X, left, own_hats, np.vecdot(left, left) / (1 - own_hats))
+            variance = energies.mean() / (n_channels - k)
         limit = outlier_limits.white_residual_limit(variance, n_channels - k, spare * n_channels)
     limits = limit, outlier_limits.rounding_floor(typical)
-    model = DirectModel(design, gram, spectra, background, coef, weights, *limits, not spare, grams)
+    model = DirectModel(
+        design, gram, spectra, background, coef, weights, *limits, not spare, grams, noise
+    )
     lowest = [_lowest_blank_leverage(each, i, k) for i, each in enumerate(every)]
     blank = np.column_stack([lowest, model.blank_leverage(Y).max(axis=0)])
     rmsecv = np.sqrt(np.mean(held_out[0] ** 2, axis=0)) if held_out else np.full(k, np.nan)

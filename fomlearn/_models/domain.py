@@ -11,6 +11,7 @@ from fomlearn._core.records import (
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._interferents.counting import count_above_noise
+from fomlearn._interferents.spectrum_noise import SpectrumNoise
 from fomlearn._solvers import tensor
 from fomlearn._solvers.latent import compress
 from fomlearn._uncertainty.outlier_limits import leverage_limit, residual_limit
@@ -36,6 +37,8 @@ class Domain:
     tolerance: Array
     #: A step that the signals pass first, since the model is meant to ignore what it removes.
     step: Any = None
+    #: The noise, if it grows with the signal. It then weights the residual.
+    noise: SpectrumNoise | None = None
 
     @classmethod
     def of(cls, standards: Standards, step: Any = None, n_folds: int = 20) -> "Domain | None":
@@ -58,24 +61,37 @@ class Domain:
                 small[outside] - centre, own.T, np.sqrt(np.abs(values)), inside.sum()
             )
             energy[outside], leverage[outside] = found
-        limit = residual_limit(
-            energy / (1 + leverage), float(np.mean(X[:, cells] ** 2) * len(mean))
-        )
         reach = 1 / n + max(leverage_limit(n, count), 3 * np.quantile(leverage, 0.9))
         axes = axes[:count] if basis is None else axes[:count] @ basis
         held_out = np.sqrt(energy / max(len(mean) - count, 1))
         Y, scores = standards.Y - standards.Y.mean(axis=0), (X[:, cells] - mean) @ axes.T
+        hats = 1 / n + np.sum((scores / np.maximum(sizes[:count], 1e-150)) ** 2, axis=1)
+        noise, energy = (
+            SpectrumNoise.of(X[:, cells], scores, axes, mean, hats),
+            energy / (1 + leverage),
+        )
+        if noise is not None:
+            residual = X[:, cells] - mean - scores @ axes
+            energy = noise.of_standards(X[:, cells], residual, hats, energy)
+        limit = residual_limit(energy, float(np.mean(X[:, cells] ** 2) * len(mean)))
         readout = np.linalg.lstsq(scores, Y)[0]
         misses = np.sqrt(np.sum((scores @ readout - Y) ** 2, axis=0) / max(n - count - 1, 1))
         linear = readout, standards.Y.mean(axis=0), 0.25 * np.ptp(Y, axis=0) + 5 * misses
-        return cls(cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear, step)
+        return cls(
+            cells, mean, axes, sizes[:count], n, limit, reach, held_out, *linear, step, noise
+        )
 
     def check(self, X: Array) -> tuple[Array, Array, Array]:
         """Each sample's residual standard deviation, its flag, and the limit of that residual."""
-        energy, leverage = _distances(self._centred(X), self.axes, self.sizes, self.n_standards)
+        centred = self._centred(X)
+        plain, leverage = _distances(centred, self.axes, self.sizes, self.n_standards)
         most, free = self.residual_limit * (1 + leverage), max(len(self.mean) - len(self.axes), 1)
-        outlier = (energy > most) | (leverage > self.leverage_limit)
-        return np.sqrt(energy / free), outlier, np.sqrt(most / free)
+        if self.noise is not None:
+            residual = centred - centred @ self.axes.T @ self.axes
+            energy = self.noise.energy(centred + self.mean, residual, leverage)
+            most = most * plain / np.maximum(energy, tensor.TINY)
+        outlier = (plain > most) | (leverage > self.leverage_limit)
+        return np.sqrt(plain / free), outlier, np.sqrt(most / free)
 
     def residual_variance(self, X: Array) -> tuple[float, float]:
         """The variance per cell that the components leave in the standards, and its dof."""

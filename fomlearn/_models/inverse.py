@@ -1,7 +1,8 @@
 """Inverse models of spectra: PLS, PCR and ILS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,9 +12,11 @@ from fomlearn._core.records import Calibration, Linearization, Model, Prediction
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
+from fomlearn._interferents.spectrum_noise import SpectrumNoise
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
 from fomlearn._solvers import latent as solver
+from fomlearn._solvers import tensor
 from fomlearn._uncertainty.outlier_limits import (
     UNKNOWN_SIGNAL,
     UNUSUAL_BACKGROUND,
@@ -33,22 +36,23 @@ class InverseModel(Model):
     #: Per analyte, the bounds on the residual sum of squares and on the blank's leverage.
     residual_limits: Array
     leverage_limits: Array
+    #: Per analyte, the noise that the residual is weighted by. None stands for even noise.
+    noises: Sequence[SpectrumNoise | None] = ()
 
     def predict(self, X: Array) -> tuple[Array, bool]:
         return (X - self.x_mean) @ self.coef.T + [each.level for each in self.regressions], False
 
     def linearize(self, X: Array) -> Linearization:
         centred, columns = (X - self.x_mean) / self.x_scale, []
-        for regression in self.regressions:
+        for regression, noise in zip_longest(self.regressions, self.noises):
             scores = centred @ regression.rotations
-            squares, dof = (
-                (centred - scores @ regression.loadings) ** 2,
-                X.shape[1] - scores.shape[1],
-            )
+            residual, dof = centred - scores @ regression.loadings, X.shape[1] - scores.shape[1]
+            squares = residual**2
             spread = np.sqrt(squares @ self.x_scale**2 / dof) if dof else np.zeros(len(X))
             own = regression.read(scores)[1:]
             signal = own[0] if regression.metric is None else np.vecdot(scores, scores)
-            columns.append((*own, signal, spread, squares.sum(axis=1)))
+            energy = noise.energy(X, residual * self.x_scale, signal) if noise else squares.sum(1)
+            columns.append((*own, signal, spread, energy))
         leverage, blank, signal_leverage, spread, energy = map(np.column_stack, zip(*columns))
         most = self.residual_limits * (1 + signal_leverage)
         unknown, far = energy > most, blank > self.leverage_limits
@@ -99,11 +103,15 @@ def fit_inverse(
     regressions = [fit.regression for fit in fits]
     energy, columns = np.sum((spread / x_scale) ** 2) * (n - 1), []
     errors: list[PredictionErrors | None] = []
+    noises = []
     for fit, regression in zip(fits, regressions):
         lowest, highest = regression.blank_leverage
         usual = leverage_limit(n, regression.count - 1) * n * regression.mean_leverage
         reach = max(usual, 3 * (highest - lowest) + 1e-6 * (1 + lowest))
-        limit = residual_limit(fit.residual_energy, energy / n + np.sum((mean / x_scale) ** 2))
+        noise, held_out = _growing_noise(fit, standards.X, centred, x_scale)
+        typical = energy / n + np.sum((mean / x_scale) ** 2)
+        limit = residual_limit(held_out, 0.0 if noise else typical)
+        noises.append(noise)
         dof = (n - regression.count - 1) * (n_channels - constant.sum() - regression.count)
         rss = max(np.sum(spread**2) * (n - 1) - np.sum((regression.loadings * x_scale) ** 2), 0)
         columns.append((limit, lowest + reach, rss / dof if dof > 0 else np.nan, dof))
@@ -115,13 +123,28 @@ def fit_inverse(
         fits, standards, energy
     )
     return Calibration(
-        InverseModel(regressions, mean, x_scale, coef, residual_limits, leverage_limits),
+        InverseModel(regressions, mean, x_scale, coef, residual_limits, leverage_limits, noises),
         errors,
         Linearization.of_blanks(coef, np.array([each.blank_leverage for each in regressions])),
         latent.shaped(attributes, standards),
         residual_variance=variance,
         residual_dof=dofs.min(),
     )
+
+
+def _growing_noise(
+    fit: AnalyteFit, X: Array, centred: Array, x_scale: Array
+) -> tuple[SpectrumNoise | None, Array]:
+    """The noise if it grows with the signal, and the held-out residuals' energies under it."""
+    hats = np.vecdot(fit.scores, fit.scores) + 1 / len(X)
+    loadings = fit.regression.loadings * x_scale
+    noise = fit.errors and SpectrumNoise.of(X, fit.scores, loadings, X.mean(axis=0), hats)
+    if not noise or not fit.errors:
+        return None, fit.residual_energy
+    rows = fit.errors.rows
+    residual = centred[rows] - fit.scores[rows] @ fit.regression.loadings
+    held_out = fit.residual_energy * tensor.energy(residual * x_scale) / tensor.energy(residual)
+    return noise, noise.of_standards(X[rows], residual * x_scale, hats[rows], held_out)
 
 
 def _in_full(fit: AnalyteFit, design: Array, x_scale: Array) -> PredictionErrors:

@@ -12,7 +12,7 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, faint, ladder, resolution
 from fomlearn._interferents.bands import Bands
-from fomlearn._interferents.cell_noise import CellNoise
+from fomlearn._interferents.cell_noise import CellNoise, learning_rows
 from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._interferents.resolution import Resolved, Search
 from fomlearn._models.multiway import MultiwayModel, Resolving
@@ -22,8 +22,6 @@ from fomlearn._solvers.multilinear.gauss_newton import combine
 
 # Residuals of the standards are kept as samples of coloured noise if they number within these.
 _FEWEST_KEPT, _MOST_KEPT = 8, 200
-# The noise is learned from as many standards as have this many cells between them.
-_NOISE_CELLS = 2**19
 
 
 @record("Signals")
@@ -127,9 +125,7 @@ class Signals:
         return np.where(self.measured, X - self._signal(amounts), np.nan)
 
     def _learned_noise(self, X: Array, amounts: Array, spent: Array | float) -> CellNoise | None:
-        n_used = min(len(X), max(_NOISE_CELLS // X[0].size, 4))
-        by_size = np.argsort(np.nansum(X.reshape(len(X), -1), axis=1))
-        rows = by_size[np.linspace(0, len(X) - 1, n_used).astype(int)]
+        rows = learning_rows(X)
         signal, residual = self._signal(amounts[rows]), self._residuals(X[rows], amounts[rows])
         shared = (self.offset is not None) / len(X)
         return CellNoise.of(

@@ -35,6 +35,8 @@ from fomlearn.exceptions import ModelWarning
 
 # Bias at the blank, in standard errors, above which clean samples too get the corrected scores.
 _TOLERABLE_BIAS = 0.1
+# One route has clearly the larger errors if their variance is this many times the other's.
+_CLEARLY = 2.0
 # The level of the F test of whether the blanks need all of the basis.
 _UNDERFIT_LEVEL = 0.01
 
@@ -214,11 +216,11 @@ def fit_multiway_pls(
         ).weighted(weights)
         # Noise in the standards shrinks the plain regression towards the mean. The fit to the
         # basis is corrected for that, so clean samples take it too where the bias would matter.
+        # So they do if that noise leaves a weak compound of the standards half corrected for.
         variances = [pooled_variance(each, groups)[0] for each in (resolved[i], own)]
         bias = latent.blank_bias(regression, own, Y[:, i], variances[1])
-        plain[i] |= not (
-            on_basis[i] or (bias > _TOLERABLE_BIAS and variances[0] < 2 * variances[1])
-        )
+        is_biased = bias > _TOLERABLE_BIAS and variances[0] < _CLEARLY * variances[1]
+        plain[i] |= not (on_basis[i] or is_biased or _CLEARLY * variances[0] < variances[1])
         errors[i] = own if plain[i] else resolved[i]
 
     coef = latent.coefficients(regressions)

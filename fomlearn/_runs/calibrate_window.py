@@ -8,6 +8,7 @@ import numpy as np
 from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
+from fomlearn._interferents.cell_noise import FEWEST_STANDARDS, CellNoise
 from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._models.multiway import new_search
 from fomlearn._runs import baseline, correlated_noise, fit_or_sum, peak_shape
@@ -67,7 +68,11 @@ def fit_window(
         cleaned = [run - baseline.through_flanks(run, *cut.peak_times) for run in cleaned]
     plain = [Run(run, spectra, 0, stack.n_terms) for run in cleaned]
     profiles = [run.separate(0).profiles for run in plain]
-    usual = Usual.of(SignalResiduals.joined([run.residuals(0) for run in plain]))
+    cell_noise = _growing_noise(plain)
+    for run in plain:
+        run.noise = cell_noise
+    summary = SignalResiduals.joined([run.residuals(0) for run in plain])
+    usual = Usual.of(summary, least=cell_noise.scale if cell_noise else 0.0)
     noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)
     mixing, length = np.eye(len(noise)), int(np.median(stack.lengths))
     if not trilinear:  # a trilinear solution has no rotation to undo
@@ -106,6 +111,7 @@ def fit_window(
                 if usual.structured
                 else (None, 0.0)
             ),
+            noise=cell_noise,
         )
         return fit_or_sum.Draft(model, mixing, mixed, alone, noise)
 
@@ -135,6 +141,16 @@ def fit_window(
     spent = np.count_nonzero(mixing[:k], axis=1) - 1
     n_baselines = sum(bool(np.asarray(read.baselines)[:, :k].any()) for read, _ in readings)
     return Fitted(window, found, np.array(scores), relative, np.array(spread), spent, n_baselines)
+
+
+def _growing_noise(runs: list[Run]) -> CellNoise | None:
+    """The noise, from what the spectra leave at each time. None if it does not grow."""
+    complete = [run for run in runs if run.mask is None and run.channels.all()]
+    if len(complete) < FEWEST_STANDARDS:
+        return None
+    spectra, dual = complete[0].spectra, complete[0].dual
+    left = np.vstack([baseline.beside(r.D - r.D @ dual.T @ spectra.T, r.trend) for r in complete])
+    return CellNoise.of_projection(np.vstack([run.D for run in complete]) - left, left, spectra)
 
 
 def _padded(run: Array, length: int) -> Array:

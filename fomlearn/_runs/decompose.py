@@ -10,6 +10,7 @@ from fomlearn._core.input_checks import proportional_sets
 from fomlearn._core.typing import Array
 from fomlearn._core.warnings import warn
 from fomlearn._interferents import counting, cp_selection, subspace
+from fomlearn._interferents.cell_noise import FEWEST_STANDARDS, CellNoise
 from fomlearn._interferents.thresholds import NEAR_COPY, SURE
 from fomlearn._models.decomposition import Decomposer, supported_count
 from fomlearn._models.multiway import check_length
@@ -65,10 +66,18 @@ class Stack:
                     doubt[[a, b]] |= gaps.mean() <= special.stdtrit(len(gaps) - 1, 0.95) * error
         return doubt
 
-    def detrended(self, D: Array) -> Array:
-        """The standards without any baseline, unless a component is to have that."""
+    def detrended(self, D: Array, scales: Array | None = None) -> Array:
+        """The standards without any baseline, unless a component is to have that.
+
+        With ``scales``, each time is first multiplied by its own.
+        """
         runs, n_terms = self.split(D), 0 if self.n_background else self.n_terms
-        return np.concatenate([beside(run, trend(np.arange(len(run)), n_terms)) for run in runs])
+        trends = [trend(np.arange(len(run)), n_terms) for run in runs]
+        if scales is not None:
+            factors = self.split(scales[:, None])
+            runs = [run * each for run, each in zip(runs, factors)]
+            trends = [np.linalg.qr(own * each)[0] for own, each in zip(trends, factors)]
+        return np.concatenate(list(map(beside, runs, trends)))
 
     def free_spectra(self, factors: list[Array]) -> Array:
         """The spectra without constraints, and without what is left of a baseline.
@@ -89,15 +98,19 @@ class Stack:
         signal = np.linalg.norm(flat, axis=1)
         curved = self.detrended(flat)
         values = tensor.leading_energies(curved, most + 2)
-        above_noise = counting.count_above_noise(values, flat.shape)
         if wanted:
+            above_noise = counting.count_above_noise(values, flat.shape)
             exact = int(np.sum(values[: most + 1] > 1e-13 * values[0]))
             return supported_count(wanted, fewest, above_noise, exact)
-        # If the list ends in white noise, even the weakest component before it is real.
-        before_gap = counting.count_before_gap(values, flat.shape)
-        clean = above_noise <= min(len(values) - 4, before_gap + 2)
-        count = above_noise if clean else counting.count_compounds(values, flat.shape)
-        count = int(np.clip(count, fewest, most))
+        count = int(np.clip(_count(values, flat.shape), fewest, most))
+        if count > fewest and len(self.lengths) >= FEWEST_STANDARDS:
+            # Noise that grows with the signal gathers under the peaks, where it looks like more.
+            axes = tensor.principal_axes(curved.T, count)[1]
+            left = curved - curved @ axes @ axes.T
+            if noise := CellNoise.of_projection(flat - left, left, axes):
+                rows, columns = noise.even_scales(flat)
+                values = tensor.leading_energies(self.detrended(flat * columns, rows), most + 2)
+                count = int(np.clip(_count(values, flat.shape), fewest, count))
         axes = tensor.principal_axes(curved.T, count)[1]
         return self._without_near_copies(flat @ axes, signal, fewest)
 
@@ -119,6 +132,13 @@ class Stack:
                 break
             count -= 1
         return count
+
+
+def _count(values: Array, shape: tuple[int, ...]) -> int:
+    """If the list ends in white noise, even the weakest component before it is real."""
+    above_noise = counting.count_above_noise(values, shape)
+    clean = above_noise <= min(len(values) - 4, counting.count_before_gap(values, shape) + 2)
+    return above_noise if clean else counting.count_compounds(values, shape)
 
 
 def by_mcr(stack: Stack, count: int, correspondence: bool) -> cp.Decomposition:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fomlearn._core.typing import Array
+from fomlearn._interferents.cell_noise import CellNoise
 from fomlearn._interferents.counting import SignalResiduals
 from fomlearn._runs import baseline
 from fomlearn._solvers import tensor
@@ -68,7 +69,10 @@ class Run:
         )
         #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
         self.inverse_gram: Array | None = None
+        #: The noise, if it grows with the signal.
+        self.noise: CellNoise | None = None
         self._fits: dict[int, tuple[Array, Array, Array]] = {}
+        self._even: dict[int, Array] = {}
         self._separations: dict[int, Separation] = {}
 
     def _fit(self, rank: int) -> tuple[Array, Array, Array]:
@@ -76,15 +80,31 @@ class Run:
         key = 0 if self.mask is None else rank
         if key not in self._fits:
             D = self.D if self.mask is None else self._complete(rank)
-            left = baseline.beside(D - D @ self.dual.T @ self.spectra.T, self.trend)
-            if self.most:
-                values, vectors = tensor.principal_axes(left.T, self.most + 1)
-                energies, axes = values[: self.most + 1], vectors
-            else:
-                axes = tensor.leading_rows(left[None], 1, 6)[0].T
-                energies = np.array([tensor.total(left @ axes)])
-            self._fits[key] = D, np.append(energies, tensor.total(left)), axes
+            energies, axes = self._left(D, self.spectra, self.trend)
+            self._even[key] = energies
+            if self.noise is not None:
+                rows, columns = (each[:, None] for each in self.noise.even_scales(D))
+                trend = np.linalg.qr(self.trend * rows)[0]
+                self._even[key], axes = self._left(
+                    D * rows * columns.T, self.spectra * columns, trend
+                )
+                axes = np.linalg.qr(axes / columns - self.spectra @ (self.dual @ (axes / columns)))[
+                    0
+                ]
+            self._fits[key] = D, energies, axes
         return self._fits[key]
+
+    def _left(self, D: Array, spectra: Array, trend: Array) -> tuple[Array, Array]:
+        """The leading energies of what the spectra and the baseline leave, its total, and axes."""
+        dual = self.dual if spectra is self.spectra else np.linalg.pinv(spectra, rtol=1e-10)
+        left = baseline.beside(D - D @ dual.T @ spectra.T, trend)
+        if self.most:
+            values, axes = tensor.principal_axes(left.T, self.most + 1)
+            energies = values[: self.most + 1]
+        else:
+            axes = tensor.leading_rows(left[None], 1, 6)[0].T
+            energies = np.array([tensor.total(left @ axes)])
+        return np.append(energies, tensor.total(left)), axes
 
     def _complete(self, rank: int) -> Array:
         assert self.mask is not None
@@ -97,8 +117,10 @@ class Run:
         model = cp.alternate(self.D, self.mask, start, rules, 100 if rank else 1, 1e-8)
         return np.where(self.mask > 0, self.D, tensor.compose(model.factors))
 
-    def residuals(self, rank: int) -> SignalResiduals:
+    def residuals(self, rank: int, evened: bool = True) -> SignalResiduals:
+        """``evened`` first gives every time and every channel the standards' mean noise."""
         energies, leverage = self._fit(rank)[1], 0.0
+        energies = self._even[0 if self.mask is None else rank] if evened else energies
         n_times = max(len(self.D) - self.trend.shape[1] - rank, 1)
         shape = (n_times, max(self.D.shape[1] - len(self.dual) - rank, 1))
         dof = np.prod(shape) - (0 if self.mask is None else np.sum(self.mask == 0))
@@ -119,7 +141,9 @@ class Run:
         if gaps:
             before, after, weight = bridge(self.times)
             D = D[before] * (1 - weight[:, None]) + D[after] * weight[:, None]
-        noise = max(float(self.residuals(rank).variance[0]), 1e-24 * tensor.total(D) / D.size)
+        noise = max(
+            float(self.residuals(rank, False).variance[0]), 1e-24 * tensor.total(D) / D.size
+        )
         found = self._split(D, axes, noise)
         gradient = found.gradient
         if gaps:

@@ -14,6 +14,7 @@ from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting
 from fomlearn._interferents.ambiguity import allowed_range
+from fomlearn._interferents.cell_noise import CellNoise
 from fomlearn._interferents.counting import SignalResiduals
 from fomlearn._interferents.resolution import Resolved
 from fomlearn._interferents.thresholds import NEAR_COPY
@@ -22,6 +23,7 @@ from fomlearn._models.multiway import MultiwayModel, assemble, check_length
 from fomlearn._runs import baseline
 from fomlearn._runs.projection import Separation
 from fomlearn._runs.separation import PeakRun, TrilinearPeakRun
+from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line
 
 
@@ -43,6 +45,8 @@ class WindowModel(MultiwayModel):
     colour: Array | None = None
     #: The correlation of the noise between neighbouring times.
     memory: float = 0.0
+    #: The noise, if it grows with the signal.
+    noise: CellNoise | None = None
 
     @property
     def slope(self) -> Array:
@@ -101,7 +105,7 @@ class WindowModel(MultiwayModel):
             run = TrilinearPeakRun(flat, self.spectral_profiles, most, *limits, n_terms)
         run.shapes, run.n_analytes = self.shapes, len(self.gradient)
         run.colour, run.memory, run.inverse_gram = self.colour, self.memory, self.inverse_gram
-        run.least_noise = self.usual.variance
+        run.least_noise, run.noise = self.usual.variance, self.noise
         return run
 
     def separate(self, sample: Array) -> tuple[Separation, SignalResiduals]:
@@ -116,7 +120,10 @@ class WindowModel(MultiwayModel):
         )
         count = next(explained, run.most) if wanted is None else min(wanted, run.most)
         found = run.separate(count)
-        if wanted is None and count:
+        if self.noise is not None and count:
+            found.misfit = found.misfit + self._shot_noise(found, self.noise)
+        # Under growing noise a real compound can stand out although it is tiny beside the peak.
+        if wanted is None and count and (self.noise is None or self.usual.structured):
             size = np.prod([np.linalg.norm(f, axis=0) for f in found.interferents[1:]], axis=0)
             signal = np.linalg.norm(np.nan_to_num(flat), axis=1)
             shares = counting.own_shares(
@@ -124,6 +131,13 @@ class WindowModel(MultiwayModel):
             )
             found.interferents = [each[:, shares > NEAR_COPY] for each in found.interferents]
         return found, run.residuals(count)
+
+    def _shot_noise(self, found: Separation, noise: CellNoise) -> Array:
+        """The variance of each area from the noise that the interferents' own signal brings."""
+        known = found.profiles @ self.spectra.T
+        whole = known + tensor.compose(found.interferents).reshape(known.shape)
+        added = np.sum(found.gradient**2 * (noise.variance(whole) - noise.variance(known)), (1, 2))
+        return noise.scale * np.maximum(added, 0)
 
     def separate_blank(self, blank: Array) -> Separation:
         """A run of zeros gives the weights for a complete run without analyte or interferents."""

@@ -6,6 +6,7 @@ from fomlearn._core.records import Standards
 from fomlearn._core.signal_noise import NoiseEstimate, cell_std
 from fomlearn._core.typing import Samples
 from fomlearn._interferents import subspace
+from fomlearn._interferents.cell_noise import CellNoise, learning_rows
 from fomlearn._interferents.counting import count_above_noise
 from fomlearn._solvers import tensor
 from fomlearn._uncertainty.outlier_limits import rounding_floor
@@ -50,6 +51,29 @@ def from_residuals(standards: Standards) -> Whitening | None:
         variances[live], dof[live] = squares / free / scale**2, free
         found = Whitening.of_variances(variances.reshape(shape), dof.reshape(shape))
     return found
+
+
+def from_cell_noise(standards: Standards) -> Whitening | None:
+    """Scales from the noise that also counts and flags interferents, if it grows with the signal.
+
+    They suit a standard of a quarter of the strongest one's signal, since the limits of the method
+    are set at the low end.
+    """
+    if isinstance(standards.X, list) or np.isnan(standards.X).any():
+        return None
+    X = standards.X[learning_rows(standards.X)]
+    flat, n = X.reshape(len(X), -1), len(X)
+    if min(n - 1, flat.shape[1]) <= 3:
+        return None
+    count = min(subspace.signal_rank(flat - flat.mean(axis=0), True)[0], (n - 1) // 2)
+    scores = tensor.principal_axes(flat - flat.mean(axis=0), count)[1]
+    hat = scores @ scores.T + 1 / n
+    signal = (hat @ flat).reshape(X.shape)
+    noise = CellNoise.of(signal, X - signal, np.minimum(np.diag(hat), 0.9))
+    if noise is None or not noise.terms[1:].any():
+        return None
+    typical = noise.variance(signal.max(axis=0) / 4) + noise.floor * noise.gain**2
+    return Whitening.of_variances(typical, np.inf)
 
 
 def from_runs(runs: Samples) -> Whitening | None:

@@ -93,6 +93,7 @@ def _sources(standards: Standards, runs: bool) -> Iterator[tuple[Learn, bool]]:
         if runs:
             yield (lambda each: channel_noise.from_runs(each.X)), True
         else:
+            yield channel_noise.from_cell_noise, True
             yield channel_noise.from_residuals, True
         if len(shape) == 1:
             yield channel_noise.from_replicates, True
