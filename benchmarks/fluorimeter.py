@@ -49,13 +49,18 @@ class Fluorimeter:
         widths[0] *= np.add(1, widening)
         return np.tensordot(amounts, list(map(self.band, centres, widths)), 1)
 
-    def interferent(self, distance=(1.5, 2.5)):
-        """A band of height 1, this many standard deviations from the first compound in each mode."""
+    def interferent(self, distance=(1.5, 3)):
+        """A band of height 1, this many standard deviations from the first compound in each mode.
+
+        In one mode at least, it is as far from each of the other compounds.
+        """
         n_modes = len(self.shape)
-        steps = self.rng.uniform(*distance, n_modes) * self.rng.choice([-1, 1], n_modes)
-        centres = self.centres[0] + steps * self.widths[0]
-        centres = np.where(abs(centres - 0.5) < 0.4, centres, 2 * self.centres[0] - centres)
-        return self.band(centres, self.rng.uniform(0.12, 0.16, n_modes))
+        while True:
+            steps = self.rng.uniform(*distance, n_modes) * self.rng.choice([-1, 1], n_modes)
+            centres = self.centres[0] + steps * self.widths[0]
+            apart = np.abs(centres - self.centres) / self.widths
+            if np.all(np.abs(centres - 0.5) < 0.45) and apart.max(axis=1).min() >= distance[0]:
+                return self.band(centres, self.rng.uniform(0.12, 0.16, n_modes))
 
     def noise(self, signal):
         """The standard deviation of each cell."""

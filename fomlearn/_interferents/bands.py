@@ -96,7 +96,7 @@ class Bands:
         """None if no profile has bands that could move."""
         bands = []
         for mode, columns in enumerate(profiles):
-            seen = tensor.unfold(measured, mode, len(profiles)).any(axis=1)
+            seen = np.asarray(tensor.unfold(measured, mode, len(profiles)).any(axis=1))
             for compound, profile in enumerate(columns.T):
                 bands += Band.all_in(compound, mode, profile, seen)
         still = [each.at(len(profiles[each.mode]), 0, 0) for each in bands]
@@ -107,28 +107,27 @@ class Bands:
         """The compound that each change belongs to. A band has two: its shift and its widening."""
         return np.repeat([each.compound for each in self.bands], 2)
 
-    @property
-    def slopes(self) -> Array:
-        """The derivative of the compounds' signals by each change, before any is made."""
-        return self._slopes(self.profiles, self.still)
+    def slopes(self, chosen: Array | slice) -> Array:
+        """The derivative of the compounds' signals by the chosen changes, before any is made."""
+        return self._slopes(self.profiles, self.still, chosen)
 
-    def moved(self, changes: Array) -> tuple[Array, Array]:
+    def moved(self, changes: Array, chosen: Array) -> tuple[Array, Array]:
         """What these changes add to each compound's signal, and the `slopes` after them."""
         profiles, after = [each.copy() for each in self.profiles], []
         for band, still, own in zip(self.bands, self.still, changes.reshape(-1, 2)):
             after.append(band.at(still.shape[1], *own) if own.any() else still)
             profiles[band.mode][:, band.compound] += after[-1][0] - still[0]
-        return _signals(profiles) - _signals(self.profiles), self._slopes(profiles, after)
+        return _signals(profiles) - _signals(self.profiles), self._slopes(profiles, after, chosen)
 
-    def _slopes(self, profiles: list[Array], values: list[Array]) -> Array:
+    def _slopes(self, profiles: list[Array], values: list[Array], chosen: Array | slice) -> Array:
         columns = [each[:, self.owners] for each in profiles]
         for i, (band, own) in enumerate(zip(self.bands, values)):
             columns[band.mode][:, 2 * i : 2 * i + 2] = own[1:].T
-        return _signals(columns)
+        return _signals([each[:, chosen] for each in columns])
 
 
 def _band_std(profile: Array) -> float | None:
-    """The standard deviation of the Gaussian that is as steep as this profile, which may have NaN."""
+    """The standard deviation of a Gaussian as steep as this profile, which may have NaN."""
     # White noise adds the same to the differences over one cell and over two.
     near, far = (np.nansum((profile[lag:] - profile[:-lag]) ** 2) for lag in (1, 2))
     energy = np.nansum(profile**2)

@@ -109,6 +109,8 @@ class Usual:
     largest_energy: float
     #: The mean part of the peak that white noise does not explain.
     excess: float
+    #: Whether the noise is stated in this call, so that the gradient alone gives the error.
+    is_stated: bool = False
 
     @classmethod
     def of(
@@ -130,10 +132,16 @@ class Usual:
             design = np.column_stack([np.ones(len(peak)), found.energy / top])
             floor, growth = nnls(design, peak / floor)[0] * floor / [1, top]
         structured = bool(ratio.mean() > 1 or ratio.max() > thresholds.PEAK_MARGIN)
-        excess, dof = np.mean(np.maximum(found.peak - white, 0)), found.dof.sum()
-        sizes = floor, growth, peak.max(), found.aligned.mean(), top, excess
         return cls(
-            max(float(found.rss.sum() / dof), least), float(dof), structured, *map(float, sizes)
+            variance=max(float(found.rss.sum() / found.dof.sum()), least),
+            dof=float(found.dof.sum()),
+            structured=structured,
+            floor=float(floor),
+            growth=float(growth),
+            highest=float(peak.max()),
+            aligned=float(found.aligned.mean()),
+            largest_energy=float(top),
+            excess=float(np.mean(np.maximum(found.peak - white, 0))),
         )
 
 

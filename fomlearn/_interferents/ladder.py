@@ -190,8 +190,8 @@ class Ladder:
         """An answer for each count. A count that leaves an analyte open may give way to a lower.
 
         It does so if the lower one explains the sample within the limits of the flag. It also does
-        if it determines no analyte, and the lower one leaves only a small part of the signal. That
-        result stays marked as not determined.
+        if it says next to nothing of any analyte, and the lower one leaves only a small part of the
+        signal. That result stays marked as not determined.
         """
         counts, found = counts.copy(), []
         trusted = np.ones((len(counts), 1), dtype=bool)
@@ -200,12 +200,13 @@ class Ladder:
             if not rows.size:
                 continue
             answer = self._answer(rank, rows)
-            is_open = ~answer.determined | (answer.cost > min(thresholds.LOST_SENSITIVITY))
+            is_lost = answer.cost > min(thresholds.LOST_SENSITIVITY)
+            is_open = is_lost | ~answer.determined
             if may_step_down and rank and is_open.any():
                 lower = self.stages[rank - 1].take(rows).summary
                 is_near = counting.residual_headroom(self.known.usual, lower)[0] >= 1
                 is_small = lower.peak < thresholds.SMALL_MISFIT * lower.energy
-                is_void = ~answer.determined.any(axis=1)
+                is_void = np.all(is_lost & ~answer.determined, axis=1)
                 down = np.where(is_near, is_open.any(axis=1), is_small & is_void)
                 counts[rows[down]] -= 1
                 trusted[rows[down & ~is_near]] = False

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from fomlearn._core.memory import blocks
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
 from fomlearn._interferents.bands import Bands
@@ -26,11 +27,12 @@ from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
 from fomlearn._solvers.multilinear.gauss_newton import Fit, combine
 
-# The range of a band's shift and of its widening, as shares of its width.
-_LOWEST, _HIGHEST = np.array([-1.0, -0.35]), np.array([1.0, 1.0])
+# The lowest shift and widening of a band, as shares of its width. The highest are 1.
+_LOWEST = np.array([-1.0, -0.35])
 # One step of the fit changes them by at most this much, and it takes at most so many steps.
 _LONGEST_STEP, _MOST_STEPS = 0.25, 10
-# The level of the test of whether more interferents fit better than moved bands do.
+# The level of the test of whether more interferents fit better than moved bands do. If they would
+# only give a flag, the level is that of the other tests of a residual.
 _LEVEL = 0.01
 
 
@@ -51,18 +53,25 @@ def suspects(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
     At a sample's last count any significant change will do. At a lower one, it must explain about
     as much as the next interferent did.
     """
-    problem, fit, summary, usual = stage.problem, stage.fit, stage.summary, known.usual
-    slopes, n_basis = bands.slopes, len(problem.basis)
-    padded = replace(fit, amounts=np.pad(fit.amounts, ((0, 0), (0, len(slopes)))))
-    step, gain = rml.first_step(_with_basis(problem, problem.basis, slopes), padded)
-    significant = special.chdtri(len(slopes), thresholds.WHITE_LEVEL) * _noise(stage, usual)
+    summary, usual, owners = stage.summary, known.usual, bands.owners
+    significant = special.chdtri(len(owners), thresholds.WHITE_LEVEL) * _noise(stage, usual)
     as_standards = usual.structured * (usual.floor + usual.growth * summary.energy)
     as_next = np.where(is_last & (not usual.structured), 0, summary.peak / thresholds.PARSIMONY)
-    held = bands.base + (fit.amounts + step[:, :n_basis]) @ bands.mixing
-    rows, main = np.arange(len(step)), (step[:, n_basis:] ** 2 * tensor.energy(slopes)).argmax(1)
-    reach = 2 * thresholds.MOVED_FAR * np.abs(held[rows, bands.owners[main]])
-    is_possible = np.abs(step[rows, n_basis + main]) < reach
-    return is_possible & (gain > np.max([significant, as_standards, as_next], axis=0))
+    # In a very large sample the bands are tested a few at a time, to save memory.
+    parts = blocks(len(bands.bands), 2 * stage.problem.X[0].size, 2**19)
+    gains = [_gain(stage, bands, slice(2 * part.start, 2 * part.stop)) for part in parts]
+    return np.sum(gains, axis=0) > np.max([significant, as_standards, as_next], axis=0)
+
+
+def _gain(stage: Stage, bands: Bands, chosen: slice) -> Array:
+    """How far these changes would lower the sum of squares, if the main one is not too large."""
+    problem, fit, slopes = stage.problem, stage.fit, bands.slopes(chosen)
+    padded = replace(fit, amounts=np.pad(fit.amounts, ((0, 0), (0, len(slopes)))))
+    step, gain = rml.first_step(_with_basis(problem, problem.basis, slopes), padded)
+    in_amounts, in_bands = np.split(step, [len(problem.basis)], axis=1)
+    held = (bands.base + (fit.amounts + in_amounts) @ bands.mixing)[:, bands.owners[chosen]]
+    main = np.arange(len(step)), np.argmax(in_bands**2 * tensor.energy(slopes), axis=1)
+    return gain * (np.abs(in_bands[main]) < 2 * thresholds.MOVED_FAR * np.abs(held[main]))
 
 
 def better_account(
@@ -71,13 +80,15 @@ def better_account(
     """Moved bands, if they explain one sample better than interferents alone do in ``plain``.
 
     ``richest`` is its fit with the most interferents that were counted, and ``is_fixed`` says that
-    the user gave that number. A small change comes before a large one, which is flagged.
+    the user gave that number. A small change comes before a large one, which is flagged. Last
+    comes one that leaves a misfit, if ``plain`` would be flagged and leaves far more.
     """
     usual, other = known.usual, plain.stage.summary
-    is_sound = plain.determined.all() and not counting.is_overlapped(usual, other, plain.cost).any()
-    is_sound = is_sound and counting.residual_headroom(usual, other)[0][0] >= 1
+    is_open = ~plain.determined | counting.is_overlapped(usual, other, plain.cost)
+    is_sound = bool(not is_open.any() and counting.residual_headroom(usual, other)[0][0] >= 1)
     problem = replace(richest.problem, tol=plain.stage.problem.tol)
-    large, rough, closest = None, None, plain
+    large, rough = None, None
+    closest, small = other.peak[0] / thresholds.GAP, thresholds.SMALL_MISFIT * other.energy[0]
     for moved in _Fitter(problem, richest, bands, known).fits(richest.count * is_fixed):
         own = moved.answer.stage
         if _fits_as_well(moved.answer, plain, richest, usual, is_sound):
@@ -85,8 +96,8 @@ def better_account(
                 return moved
             is_near = moved.size <= thresholds.MOVED_FAR and own.count < plain.stage.count
             large = large or (moved if is_near or not is_sound else None)
-        elif not is_sound and own.summary.peak[0] * thresholds.GAP < closest.stage.summary.peak[0]:
-            rough, closest = moved, moved.answer
+        elif not is_sound and own.summary.peak[0] < min(closest, small):
+            rough, closest = moved, own.summary.peak[0] / thresholds.GAP
     return large or rough
 
 
@@ -94,13 +105,18 @@ def _fits_as_well(
     moved: Answer, plain: Answer, richest: Stage, usual: counting.Usual, is_sound: bool
 ) -> bool:
     own = moved.stage
+    if counting.residual_headroom(usual, own.summary)[0][0] < 1:
+        return False
     if usual.structured and not is_sound:
         return bool(counting.is_explained(usual, own.summary)[0])
     if usual.structured:  # the lower bound on the error decides, as it does between counts
         new, old = (np.sqrt(a.stage.summary.peak[0]) * a.cost.mean() for a in (moved, plain))
         return bool(new * (1 if own.count < plain.stage.count else thresholds.PARSIMONY) < old)
     extra = max(own.summary.dof[0] - richest.summary.dof[0], 1)
-    allowed = special.chdtri(extra, _LEVEL) * _noise(richest, usual)[0]
+    allowed = (
+        special.chdtri(extra, _LEVEL if is_sound else thresholds.WHITE_LEVEL)
+        * _noise(richest, usual)[0]
+    )
     return bool(own.summary.rss[0] - richest.summary.rss[0] < allowed)
 
 
@@ -137,7 +153,7 @@ class _Fitter:
 
     def _possible_changes(self) -> Array:
         """Those that the basis does not hold already, as it does if the standards' bands move."""
-        slopes, mask = self.bands.slopes, self.plain.mask
+        slopes, mask = self.bands.slopes(slice(None)), self.plain.mask
         columns = np.concatenate([self.plain.basis, slopes]).reshape(-1, slopes[0].size)
         columns = columns if mask is None else columns * (mask > 0).ravel()
         if len(columns) > columns.shape[1] / 2:
@@ -152,9 +168,9 @@ class _Fitter:
 
     def _around(self, changes: Array, free: Array) -> rml.Problem:
         """The problem that is linear in any further change."""
-        added, slopes = self.bands.moved(changes)
+        added, slopes = self.bands.moved(changes, free)
         moved = replace(self.plain, X=self.plain.X - combine(self.bands.base, added))
-        return _with_basis(moved, moved.basis + combine(self.bands.mixing, added), slopes[free])
+        return _with_basis(moved, moved.basis + combine(self.bands.mixing, added), slopes)
 
     def _held(self, fit: Fit) -> Array:
         """The amount of each compound."""
@@ -178,9 +194,10 @@ class _Fitter:
                 break
             free = free.copy()
             free[free] = kept
-            stage, changes = self._settled(stage.fit, changes * free, free)
-            if not changes.any():
+            settled = self._settled(stage.fit, changes * free, free)
+            if settled is None or not settled[1].any():
                 return None
+            stage, changes = settled
         answer = linearized(stage, self._known(free))
         if not answer.determined.all():
             return None
@@ -188,22 +205,23 @@ class _Fitter:
         answer = replace(answer, amounts=answer.amounts[:, : self.n_basis])
         return Moved(answer, float(np.abs(changes).max()), doubt)
 
-    def _settled(self, fit: Fit, changes: Array, free: Array) -> tuple[Stage, Array]:
-        """Gauss-Newton steps on the free changes."""
+    def _settled(self, fit: Fit, changes: Array, free: Array) -> tuple[Stage, Array] | None:
+        """Gauss-Newton steps on the free changes. None if they do not settle within their range."""
         for n_steps in range(_MOST_STEPS):
             problem = self._around(changes, free)
             amounts = np.pad(fit.amounts[:, : self.n_basis], ((0, 0), (0, free.sum())))
             fit = rml.carry_on(problem, replace(fit, amounts=amounts), 4 * _MOST_STEPS)
             held, new = self._held(fit)[self.bands.owners[free]], changes.copy()
             step = fit.amounts[0, self.n_basis :] / np.where(held == 0, np.inf, held)
-            new[free] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-            new = np.clip(new.reshape(-1, 2), _LOWEST, _HIGHEST).ravel()
             # What the linear terms miss is about the square of the step.
-            missed = np.sum(((new - changes)[free] ** 2 * held) ** 2)
-            if n_steps + 1 == _MOST_STEPS or (n_steps and missed <= fit.rss[0] / problem.X.size):
-                break
+            is_enough = np.sum((step**2 * held) ** 2) <= fit.rss[0] / problem.X.size
+            if n_steps and is_enough and np.abs(step).max() < thresholds.NEAR_COPY:
+                summary = summarize(problem, fit, self.energy)
+                return Stage(np.arange(1), problem, fit, summary), changes
+            new[free] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+            new = np.clip(new.reshape(-1, 2), _LOWEST, 1).ravel()
             changes = new
-        return Stage(np.arange(1), problem, fit, summarize(problem, fit, self.energy)), changes
+        return None
 
     def _doubt(self, answer: Answer, changes: Array) -> Array:
         """A wider band may have kept its height or its area, and a change may be a faint compound.
@@ -216,9 +234,9 @@ class _Fitter:
         widening = np.bincount(bands.owners[1::2], changes[1::2] * shares, len(held))
         by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
         weights = 1.0 if self.plain.mask is None else self.plain.mask[0]
-        energy = np.sum(weights * combine(held, bands.moved(changes)[0]) ** 2)
+        energy = np.sum(weights * combine(held, bands.moved(changes, changes != 0)[0]) ** 2)
         unseen = max(counting.noise_peak(self.known.usual, stage.summary)[0], stage.summary.peak[0])
-        hidden = min(energy, thresholds.GAP * unseen)
+        hidden = min(energy, thresholds.GAP * unseen / 3)  # as uniform within that bound
         clean = rml.fit_without_interferents(self.plain)
         norms = rml.variance_factors(self.plain, clean, readout)
         return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]

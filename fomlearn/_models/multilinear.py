@@ -149,7 +149,7 @@ class Signals:
     def priced(
         self, model: Resolving, linear: Linearization, groups: list[Resolved], usual_norm: Array
     ) -> Linearization:
-        """Add what interferents and moved bands cost, given the standards' squared gradient norm."""
+        """Add what interferents and moved bands cost, given a standard's squared gradient norm."""
         factor = self._noise_factor(linear, usual_norm) * np.ones(linear.prediction.shape)
         added, prediction = np.zeros((2, *factor.shape)), linear.prediction.copy()
         margin = np.zeros(factor.shape)
@@ -159,7 +159,7 @@ class Signals:
                     not model.usual.structured
                 ):  # the variance of each cell then tells the whole cost
                     factor[group.rows] = 1
-                if not model.is_stated:
+                if not model.usual.is_stated:
                     added[:, group.rows] = self._added_noise(model, linear, group, factor)
             added[0, group.rows] += group.band_doubt
             if self.allows_faint:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import field, replace
+from dataclasses import replace
 from math import prod
 from typing import Any, Protocol, Self
 
@@ -83,8 +83,6 @@ class Resolving(Protocol):
     def validated(self) -> bool: ...
     @property
     def gradient(self) -> Array: ...
-    @property
-    def is_stated(self) -> bool: ...
 
 
 @record("MultiwayModel")
@@ -99,15 +97,12 @@ class MultiwayModel(Model):
     gradient: Array
     #: The cells that the standards have. For runs it describes one time point.
     measured: Array
-    #: Whether the noise is stated in this call, so that the gradient alone gives the error.
-    is_stated: bool = field(default=False, kw_only=True)
 
     @abstractmethod
     def resolve(self, X: Array) -> list[Resolved]: ...
 
     def prepared(self, noise: NoiseEstimate | None, parameters: Mapping[str, Any]) -> Self:
-        settings = settings_for_call(self, noise, parameters)
-        return replace(self, is_stated=noise is not None, **settings)
+        return replace(self, **settings_for_call(self, noise, parameters))
 
     def check_samples(self, X: Array, first: int) -> None:
         check_cells(self.measured, X, first)
@@ -131,7 +126,9 @@ def settings_for_call(
     stated = 0.0 if noise is None else float(np.mean(np.square(noise.std)))
     return {
         "search": Search(wanted, model.search.bound, parameters["max_iter"], parameters["tol"]),
-        "usual": replace(model.usual, variance=max(model.usual.variance, stated)),
+        "usual": replace(
+            model.usual, variance=max(model.usual.variance, stated), is_stated=noise is not None
+        ),
     }
 
 

@@ -69,8 +69,8 @@ def fit_window(
     plain = [Run(run, spectra, 0, stack.n_terms) for run in cleaned]
     profiles = [run.separate(0).profiles for run in plain]
     cell_noise = _growing_noise(plain)
-    for run in plain:
-        run.noise = cell_noise
+    if cell_noise is not None:
+        plain = [Run(run, spectra, 0, stack.n_terms, cell_noise) for run in cleaned]
     summary = SignalResiduals.joined([run.residuals(0) for run in plain])
     usual = Usual.of(summary, least=cell_noise.scale if cell_noise else 0.0)
     noise = usual.variance * np.sum(np.linalg.pinv(spectra, rtol=1e-10) ** 2, axis=1)

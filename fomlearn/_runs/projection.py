@@ -54,7 +54,9 @@ def bridge(measured: Array) -> tuple[Array, Array, Array]:
 class Run:
     """``D`` is (time, channel), NaN where not measured, and ``spectra`` is (channel, n_known)."""
 
-    def __init__(self, D: Array, spectra: Array, most: int, n_terms: int = 0):
+    def __init__(
+        self, D: Array, spectra: Array, most: int, n_terms: int = 0, noise: CellNoise | None = None
+    ):
         missing: Any = np.isnan(D)
         self.times, self.channels = ~missing.all(axis=1), ~missing.all(axis=0)
         self.D, self.mask = tensor.split_missing(
@@ -70,7 +72,7 @@ class Run:
         #: Of the standards' stacked profiles; gives a run's leverage on the spectra.
         self.inverse_gram: Array | None = None
         #: The noise, if it grows with the signal.
-        self.noise: CellNoise | None = None
+        self.noise = noise
         self._fits: dict[int, tuple[Array, Array, Array]] = {}
         self._even: dict[int, Array] = {}
         self._separations: dict[int, Separation] = {}

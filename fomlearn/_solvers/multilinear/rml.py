@@ -55,7 +55,7 @@ class Problem:
         return np.count_nonzero(self.mask.reshape(len(self.X), -1), axis=1).astype(float)
 
     def n_noisy(self) -> Array:
-        """The measured cells, each counted by how much of the standards' noise its weight lets in."""
+        """The measured cells, each counted by the standards' noise that its weight lets in."""
         if self.mask is None or self.basis_noise is None:
             return self.n_measured()
         return self.mask.reshape(len(self.X), -1) @ self.basis_noise.ravel()
