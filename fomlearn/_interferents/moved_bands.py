@@ -31,8 +31,7 @@ from fomlearn._solvers.multilinear.gauss_newton import Fit, combine
 _LOWEST = np.array([-1.0, -0.35])
 # One step of the fit changes them by at most this much, and it takes at most so many steps.
 _LONGEST_STEP, _MOST_STEPS = 0.25, 10
-# The level of the test of whether more interferents fit better than moved bands do. If they would
-# only give a flag, the level is that of the other tests of a residual.
+# The level of the test of whether more interferents fit better than moved bands do.
 _LEVEL = 0.01
 
 
@@ -43,6 +42,8 @@ class Moved:
     answer: Answer
     #: The largest shift or widening, as a share of the band's width.
     size: float
+    #: The weighted sum of squares of what the changes add to the signal.
+    energy: float
     #: Per analyte, the variance of the result that the change itself leaves open.
     doubt: Array
 
@@ -80,43 +81,49 @@ def better_account(
     """Moved bands, if they explain one sample better than interferents alone do in ``plain``.
 
     ``richest`` is its fit with the most interferents that were counted, and ``is_fixed`` says that
-    the user gave that number. A small change comes before a large one, which is flagged. Last
-    comes one that leaves a misfit, if ``plain`` would be flagged and leaves far more.
+    the user gave that number. A small change must fit as well as that. Failing one, a change that
+    explains most of the misfit takes the place of a result that would be flagged anyway. So does a
+    large change that cannot be told from a compound very like the analyte.
     """
     usual, other = known.usual, plain.stage.summary
     is_open = ~plain.determined | counting.is_overlapped(usual, other, plain.cost)
-    is_sound = bool(not is_open.any() and counting.residual_headroom(usual, other)[0][0] >= 1)
-    problem = replace(richest.problem, tol=plain.stage.problem.tol)
-    large, rough = None, None
-    closest, small = other.peak[0] / thresholds.GAP, thresholds.SMALL_MISFIT * other.energy[0]
+    is_sound = not is_open.any() and _is_within_limit(plain.stage, usual)
+    problem, second = replace(richest.problem, tol=plain.stage.problem.tol), None
     for moved in _Fitter(problem, richest, bands, known).fits(richest.count * is_fixed):
         own = moved.answer.stage
-        if _fits_as_well(moved.answer, plain, richest, usual, is_sound):
-            if moved.size <= thresholds.MOVED:
-                return moved
-            is_near = moved.size <= thresholds.MOVED_FAR and own.count < plain.stage.count
-            large = large or (moved if is_near or not is_sound else None)
-        elif not is_sound and own.summary.peak[0] < min(closest, small):
-            rough, closest = moved, own.summary.peak[0] / thresholds.GAP
-    return large or rough
+        explains = _is_within_limit(own, usual)
+        is_small = explains and moved.size <= thresholds.MOVED
+        if is_small and _fits_as_well(moved.answer, plain, richest, usual, is_sound):
+            return moved
+        if is_sound:
+            is_near = thresholds.MOVED < moved.size <= thresholds.MOVED_FAR
+            will_do = is_near and explains and own.count < plain.stage.count
+        else:
+            will_do = explains or own.summary.peak[0] * thresholds.GAP < moved.energy
+        if will_do and (not second or _is_far_closer(own, second.answer.stage)):
+            second = moved
+    return second
+
+
+def _is_within_limit(stage: Stage, usual: counting.Usual) -> bool:
+    return bool(counting.residual_headroom(usual, stage.summary)[0][0] >= 1)
+
+
+def _is_far_closer(stage: Stage, other: Stage) -> bool:
+    return bool(stage.summary.peak[0] * thresholds.WIDE_GAP < other.summary.peak[0])
 
 
 def _fits_as_well(
     moved: Answer, plain: Answer, richest: Stage, usual: counting.Usual, is_sound: bool
 ) -> bool:
     own = moved.stage
-    if counting.residual_headroom(usual, own.summary)[0][0] < 1:
-        return False
     if usual.structured and not is_sound:
         return bool(counting.is_explained(usual, own.summary)[0])
     if usual.structured:  # the lower bound on the error decides, as it does between counts
         new, old = (np.sqrt(a.stage.summary.peak[0]) * a.cost.mean() for a in (moved, plain))
         return bool(new * (1 if own.count < plain.stage.count else thresholds.PARSIMONY) < old)
     extra = max(own.summary.dof[0] - richest.summary.dof[0], 1)
-    allowed = (
-        special.chdtri(extra, _LEVEL if is_sound else thresholds.WHITE_LEVEL)
-        * _noise(richest, usual)[0]
-    )
+    allowed = special.chdtri(extra, _LEVEL) * _noise(richest, usual)[0]
     return bool(own.summary.rss[0] - richest.summary.rss[0] < allowed)
 
 
@@ -201,9 +208,11 @@ class _Fitter:
         answer = linearized(stage, self._known(free))
         if not answer.determined.all():
             return None
-        doubt = self._doubt(answer, changes)
+        added = combine(self._held(stage.fit), self.bands.moved(changes, free)[0])
+        energy = float(np.sum(added**2 * (1 if self.plain.mask is None else self.plain.mask[0])))
+        doubt = self._doubt(stage, changes, energy)
         answer = replace(answer, amounts=answer.amounts[:, : self.n_basis])
-        return Moved(answer, float(np.abs(changes).max()), doubt)
+        return Moved(answer, float(np.abs(changes).max()), energy, doubt)
 
     def _settled(self, fit: Fit, changes: Array, free: Array) -> tuple[Stage, Array] | None:
         """Gauss-Newton steps on the free changes. None if they do not settle within their range."""
@@ -223,18 +232,16 @@ class _Fitter:
             changes = new
         return None
 
-    def _doubt(self, answer: Answer, changes: Array) -> Array:
+    def _doubt(self, stage: Stage, changes: Array, energy: float) -> Array:
         """A wider band may have kept its height or its area, and a change may be a faint compound.
 
         Such a compound is about as large as the change. Nor can it be much more than twice the
         size of the noise's peak, since its own shape would then show in the residual.
         """
-        bands, readout, stage = self.bands, self.known.readout, answer.stage
+        bands, readout = self.bands, self.known.readout
         held, shares = self._held(stage.fit), [each.share for each in bands.bands]
         widening = np.bincount(bands.owners[1::2], changes[1::2] * shares, len(held))
         by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
-        weights = 1.0 if self.plain.mask is None else self.plain.mask[0]
-        energy = np.sum(weights * combine(held, bands.moved(changes, changes != 0)[0]) ** 2)
         unseen = max(counting.noise_peak(self.known.usual, stage.summary)[0], stage.summary.peak[0])
         hidden = min(energy, thresholds.GAP * unseen / 3)  # as uniform within that bound
         clean = rml.fit_without_interferents(self.plain)

@@ -13,7 +13,7 @@ from fomlearn._interferents.ladder import Answer, Known, Ladder, Stage
 from fomlearn._solvers.multilinear import rml
 
 _MIMICS = "an interferent mimics the analyte"
-_MOVED = "a calibrated band has moved far, or changed its width"
+_MOVED = "a band has moved or changed its width too much, or a very similar compound is present"
 
 
 @record("Search")

@@ -166,8 +166,8 @@ def assemble(
         doubtful = np.logical_not(group.reliable)
         outlier[rows] = flagged = (peak < 1) | (noise < 1) | overlapped | doubtful
         if flagged.any():
-            causes = [peak < 1, noise < 1, overlapped, doubtful]
-            reason[rows] = np.select(causes, [*_REASONS, group.doubt], "")
+            causes = [doubtful & group.is_moved, peak < 1, noise < 1, overlapped, doubtful]
+            reason[rows] = np.select(causes, [group.doubt, *_REASONS, group.doubt], "")
         unexplained = counting.unexplained_variance(model.usual, residuals, model.validated)
         norm = _weighted_norm(group, norm)
         misfit[rows] = np.maximum(unexplained[:, None], _inherited(model, leverage[rows])) * norm
