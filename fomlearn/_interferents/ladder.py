@@ -16,7 +16,7 @@ from fomlearn._solvers.multilinear.gauss_newton import Fit
 # then runs to convergence.
 _SEARCH_ITERATIONS = 40
 # Under coloured noise most counts are fitted only to be compared, by sizes that must differ by 25%.
-_SEARCH_TOL = 1e-5
+_SEARCH_TOL = 1e-4
 
 
 @dataclass(frozen=True)

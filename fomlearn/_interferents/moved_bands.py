@@ -13,7 +13,7 @@ from scipy import special
 from fomlearn._core.memory import blocks
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
-from fomlearn._interferents.bands import Bands
+from fomlearn._interferents.bands import FULL_WIDTH, Bands
 from fomlearn._interferents.ladder import (
     Answer,
     Known,
@@ -48,12 +48,38 @@ class Moved:
     doubt: Array
 
 
-def suspects(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
-    """Which samples have a residual that moved bands could explain: a score test.
+def suspects(ladder: Ladder, counts: Array, bands: Bands, is_fixed: bool) -> Array:
+    """Which samples are worth a fit with moved bands.
 
-    At a sample's last count any significant change will do. At a lower one, it must explain about
-    as much as the next interferent did.
+    At a sample's own count any significant change will do. If an interferent resembles a calibrated
+    compound, it may itself be such a change. That then shows at a lower count.
     """
+    found, resembles = np.zeros((2, len(counts)), dtype=bool)
+    for stage in reversed(ladder.stages):
+        is_last = counts[stage.rows] == stage.count
+        if stage.count and not is_fixed and is_last.any():
+            factors = [each[is_last] for each in stage.fit.factors]
+            resembles[stage.rows[is_last]] = _resembles(factors, bands)
+        rows = stage.rows[is_last | resembles[stage.rows]]
+        if rows.size:
+            own = stage if len(rows) == len(stage.rows) else stage.take(rows)
+            found[rows] |= _score_test(own, bands, ladder.known, counts[rows] == stage.count)
+    return found
+
+
+def _resembles(factors: list[Array], bands: Bands) -> Array:
+    """Whether each sample's interferents could pass for one calibrated compound in every mode."""
+    cosines = [
+        np.sum((tensor.orthonormal_rows(own.mT) @ tensor.unit_columns(known)[0]) ** 2, axis=1)
+        for own, known in zip(factors, bands.profiles)
+    ]
+    # This is the squared cosine between a Gaussian band and itself, moved as far as may be.
+    least = np.exp(-((FULL_WIDTH * thresholds.MOVED_FAR) ** 2) / 2)
+    return np.any(np.min(cosines, axis=0) > least, axis=1)
+
+
+def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
+    """Below a sample's own count, a change must explain about as much as the next factor did."""
     summary, usual, owners = stage.summary, known.usual, bands.owners
     significant = special.chdtri(len(owners), thresholds.WHITE_LEVEL) * _noise(stage, usual)
     as_standards = usual.structured * (usual.floor + usual.growth * summary.energy)
@@ -155,7 +181,11 @@ class _Fitter:
         for rank in range(self.richest.count + 1):
             ladder.residuals(rank, np.arange(1))
             stage = ladder.stages[rank].take(np.arange(1))
-            if rank >= fewest and (found := self._pruned(stage, free)):
+            change = combine(stage.fit.amounts[:, self.n_basis :], linear.basis[self.n_basis :])
+            # A change cannot be the main fault if it is smaller than what it leaves.
+            is_main = self._energy(change) > stage.summary.peak[0]
+            is_main = is_main or _is_within_limit(stage, self.known.usual)
+            if rank >= fewest and is_main and (found := self._pruned(stage, free)):
                 yield found
 
     def _possible_changes(self) -> Array:
@@ -178,6 +208,9 @@ class _Fitter:
         added, slopes = self.bands.moved(changes, free)
         moved = replace(self.plain, X=self.plain.X - combine(self.bands.base, added))
         return _with_basis(moved, moved.basis + combine(self.bands.mixing, added), slopes)
+
+    def _energy(self, signal: Array) -> float:
+        return float(np.sum(signal**2 * (1 if self.plain.mask is None else self.plain.mask)))
 
     def _held(self, fit: Fit) -> Array:
         """The amount of each compound."""
@@ -209,7 +242,7 @@ class _Fitter:
         if not answer.determined.all():
             return None
         added = combine(self._held(stage.fit), self.bands.moved(changes, free)[0])
-        energy = float(np.sum(added**2 * (1 if self.plain.mask is None else self.plain.mask[0])))
+        energy = self._energy(added)
         doubt = self._doubt(stage, changes, energy)
         answer = replace(answer, amounts=answer.amounts[:, : self.n_basis])
         return Moved(answer, float(np.abs(changes).max()), energy, doubt)

@@ -79,12 +79,7 @@ def resolve(
     answers = ladder.answers(counts, may_step_down=wanted is None)
     if bands is None:
         return [Resolved.of(each) for each in answers]
-    suspect = np.zeros(len(counts), dtype=bool)
-    for rank, stage in enumerate(ladder.stages):
-        rows = stage.rows[counts[stage.rows] == rank if wanted else counts[stage.rows] >= rank]
-        if rows.size:
-            is_last = counts[rows] == rank
-            suspect[rows] |= moved_bands.suspects(stage.take(rows), bands, known, is_last)
+    suspect = moved_bands.suspects(ladder, counts, bands, wanted is not None)
     results = []
     for answer in answers:
         rows = answer.stage.rows

@@ -82,7 +82,8 @@ def decompose(
     fit = _fit_core(small.core, rank, small.outside, rng, max_iter, tol)
     factors = [basis @ factor[0] for basis, factor in zip(small.bases, fit.factors)]
     n_iter = fit.n_iter
-    if mask is not None and gauss_newton.system_size(X.shape, rank) < _LARGEST_SYSTEM:
+    # With gaps, alternating least squares is slow to converge unless there is one component.
+    if mask is not None and rank > 1 and gauss_newton.system_size(X.shape, rank) < _LARGEST_SYSTEM:
         start = _balanced([factor[None] for factor in factors])
         fit = gauss_newton.minimize(
             X[None], mask[None], np.empty((0, *X.shape)), np.empty((1, 0)), start, max_iter, tol

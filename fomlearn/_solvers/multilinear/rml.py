@@ -126,7 +126,7 @@ def fit_interferents(
             done = (np.abs(gain) < same * fit.rss) & _can_confirm(problem.take(rows), fit)
             if better.any():
                 best.put(rows[better], fit.take(better))
-                done[better] = is_final(rows[better], fit.take(better))
+                done[better] |= is_final(rows[better], fit.take(better))
         rows = rows[~done]
         if not rows.size:
             break

@@ -29,8 +29,8 @@ def _regressions(profiles: Array, weights: Array, products: Array) -> Array:
     batch, rank, _ = profiles.shape
     gram = (_products(profiles, profiles) @ weights).reshape(batch, rank, rank, -1)
     system = np.concatenate([gram, products.swapaxes(1, 2)], axis=2)
-    for row in range(rank):
-        system[:, row, row] += _RIDGE * gram[:, row, row].mean(axis=1, keepdims=True) + 1e-150
+    diagonal = np.einsum("biij->bij", system[:, :, :rank])  # a view
+    diagonal += diagonal.sum(axis=2, keepdims=True) * (_RIDGE / diagonal.shape[2]) + 1e-150
     for row in range(rank):
         pivot = system[:, row, row + 1 :] / system[:, row, row, None]
         system[:, :, row + 1 :] -= system[:, :, row, None] * pivot[:, None]
