@@ -70,12 +70,22 @@ class Tangent:
             normal[:, self.parts[n], self.parts[m]] = block.mT
         # Whitening the largest mode's rows keeps the reduced system symmetric to rounding error.
         self.whiten = np.linalg.inv(np.linalg.cholesky(diagonal_block(self.largest)))
-        cross = np.empty((batch, max(self.sizes), rank, edges[-1]))
-        for m in self.rest:
-            np.matmul(self.whiten, self._cross(self.largest, m), out=cross[..., self.parts[m]])
-        self.cross = cross.reshape(batch, -1, edges[-1])
+        self.cross = self._whitened_cross().reshape(batch, -1, edges[-1])
         normal -= self.cross.mT @ self.cross
         self.reduced = normal
+
+    def _whitened_cross(self) -> Array:
+        """`_cross` of the largest mode with all the others, each of its rows whitened."""
+        if len(self.rest) > 1 or self.mask is None:
+            blocks = [self.whiten @ self._cross(self.largest, mode) for mode in self.rest]
+            return np.concatenate(blocks, axis=3)
+        # In a matrix the rows can be whitened first, while the block is still small.
+        own, other = self.factors[self.largest], self.factors[self.rest[0]]
+        small = self.whiten.reshape(len(own), -1, own.shape[2]) @ other.mT
+        small = (
+            small.reshape(*own.shape, -1) * np.moveaxis(self.mask, self.largest + 1, 1)[:, :, None]
+        )
+        return small[:, :, :, None, :] * own[:, :, None, :, None]
 
     def _cross(self, m: int, n: int) -> Array:
         """Inner products of the directions of two modes: (batch, size m, rank, rank * size n)."""
