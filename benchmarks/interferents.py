@@ -91,6 +91,28 @@ def by_strength(n_calibrations=30):
         yield [height, *cells]
 
 
+def calibrated_together():
+    """How often the three overlapping aldehydes' intervals cover each of four references."""
+    X, Y, standards, mixtures = aldehydes(load("hplc_aldehydes"))
+    slow, rows = load("hplc_whole_runs"), np.concatenate(standards)
+    known = slow["kind"] == "standard"
+    apart = fomlearn.MCRALSCalibrator().fit(slow["X"][known], slow["Y"][known])
+    references = Y[mixtures], slow["Y_estimated"][mixtures], apart.predict(slow["X"][mixtures])
+
+    def coverage(name, rows, test, truths):
+        model = getattr(fomlearn, name)().fit(X[rows], Y[rows, :3])
+        lower, upper = model.figures_of_merit(test).interval()
+        return [np.mean((lower <= truth[:, :3]) & (truth[:, :3] <= upper)) for truth in truths]
+
+    for name in ("PARAFACCalibrator", "UPLSRBL", "MCRALSCalibrator"):
+        sums = [
+            coverage(name, np.setdiff1d(rows, held), X[None, held].sum(1), [Y[None, held].sum(1)])
+            for held in np.transpose(standards)
+        ]
+        shares = *coverage(name, rows, X[mixtures], references), np.mean(sums)
+        yield [name, *(f"{share:.0%}" for share in shares)]
+
+
 def main():
     warnings.simplefilter("ignore")
     header = [f"{name}: {what}" for name in MODELS[:2] for what in ("seen", "false positives")]
@@ -107,6 +129,10 @@ def main():
         ]
         rows.append([label, *cells])
     publish("validation.md", "measured interferents", ["Analyte", *MODELS], rows)
+
+    header = ["Estimator", "Published estimate", "Slow runs, integrated", "Slow runs, MCR-ALS"]
+    header.append("Sums of held-out standards")
+    publish("validation.md", "aldehydes together", header, list(calibrated_together()))
 
     results = defaultdict(list)
     for (label, X, y, test, truth, count), name in product(harder(), MODELS[:2] + MODELS[3:4]):
