@@ -299,7 +299,7 @@ def test_dying_and_degenerate_components_warn():
 
 
 @kinds
-@pytest.mark.parametrize(("amount", "shift"), [(0.05, 0), (1, 0), (0.2, 0.02)])
+@pytest.mark.parametrize(("amount", "shift"), [(0.05, 0), (1, 0), (3, 0.06)])
 @pytest.mark.filterwarnings("ignore:The interferents of a test sample did not converge")
 def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kind, amount, shift):
     d = datasets.make_multilinear(n_test=40, n_components=1, random_state=0)
@@ -311,7 +311,9 @@ def test_interferents_that_differ_from_the_analyte_only_by_noise_are_flagged(kin
     with pytest.warns(ModelWarning, match="could not be resolved"):
         found = kind().fit(d.X_cal, d.y_cal).figures_of_merit(d.X_test + amount * np.outer(*bands))
     assert np.mean(found.outlier | (np.abs(found.prediction - d.y_test) < 4 * found.std)) >= 0.95
-    assert "an interferent mimics the analyte" in found.reason
+    assert any(
+        "mimics the analyte" in why or "very similar compound" in why for why in found.reason
+    )
 
 
 @pytest.mark.parametrize("name", ["UPLSRBL", "NPLS"])

@@ -78,7 +78,8 @@ def allowance(stage: Stage, gradient: Array, usual: Usual, is_typical: bool = Fa
     variance = (
         summary.variance if problem.basis_noise is None and not is_typical else usual.variance
     )
-    smooth = usual.structured * (usual.floor + usual.growth * summary.energy) / _SMOOTH_PEAK
+    beyond_white = usual.floor + usual.growth * summary.energy - summary.edge * usual.variance
+    smooth = usual.structured * beyond_white / _SMOOTH_PEAK
     noise, found = np.sqrt(np.maximum(variance, smooth) + tensor.TINY), []
     for i in range(len(problem.X)):
         part, fit = problem.take(np.array([i])), stage.fit.take(np.array([i]))

@@ -33,6 +33,9 @@ _LOWEST = np.array([-1.0, -0.35])
 _LONGEST_STEP, _MOST_STEPS = 0.25, 10
 # The level of the test of whether more interferents fit better than moved bands do.
 _LEVEL = 0.01
+# How many times the size of the residual's peak a compound can be that passes for a change in one
+# mode, or in several. The second is for bands half a standard deviation from the analyte's.
+_HIDDEN = 2.0, 5.0
 
 
 @dataclass
@@ -82,14 +85,19 @@ def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Arr
     """Below a sample's own count, a change must explain about as much as the next factor did."""
     summary, usual, owners = stage.summary, known.usual, bands.owners
     significant = special.chdtri(len(owners), thresholds.WHITE_LEVEL) * _noise(stage, usual)
-    # The standards' errors already hold the effect of any change that is no larger than theirs.
-    as_standards = np.maximum(usual.floor + usual.growth * summary.energy, usual.highest)
-    as_standards *= usual.structured * thresholds.PEAK_MARGIN
+    # The standards' errors hold the effect of their own changes, but not beside an interferent.
+    as_standards = _as_in_standards(summary, usual) * (stage.count == 0)
     as_next = np.where(is_last & (not usual.structured), 0, summary.peak / thresholds.PARSIMONY)
     # In a very large sample the bands are tested a few at a time, to save memory.
     parts = blocks(len(bands.bands), 2 * stage.problem.X[0].size, 2**19)
     gains = [_gain(stage, bands, slice(2 * part.start, 2 * part.stop)) for part in parts]
     return np.sum(gains, axis=0) > np.max([significant, as_standards, as_next], axis=0)
+
+
+def _as_in_standards(summary: counting.SignalResiduals, usual: counting.Usual) -> Array:
+    """The largest structure that a standard like each of these samples might show."""
+    peak = np.maximum(usual.floor + usual.growth * summary.energy, usual.highest)
+    return usual.structured * thresholds.PEAK_MARGIN * peak
 
 
 def _gain(stage: Stage, bands: Bands, chosen: slice) -> Array:
@@ -270,15 +278,19 @@ class _Fitter:
     def _doubt(self, stage: Stage, changes: Array, energy: float) -> Array:
         """A wider band may have kept its height or its area, and a change may be a faint compound.
 
-        Such a compound is about as large as the change. Nor can it be much more than twice the
-        size of the noise's peak, since its own shape would then show in the residual.
+        Such a compound is about as large as the change, beyond any that the standards show. Nor can
+        it be many times the size of the noise's peak, since its own shape would then show. Most
+        compounds differ from the analyte in every mode, so a change in only one leaves less room.
         """
         bands, readout = self.bands, self.known.readout
         held, shares = self._held(stage.fit), [each.share for each in bands.bands]
         widening = np.bincount(bands.owners[1::2], changes[1::2] * shares, len(held))
         by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
         unseen = max(counting.noise_peak(self.known.usual, stage.summary)[0], stage.summary.peak[0])
-        hidden = min(energy, thresholds.GAP * unseen / 3)  # as uniform within that bound
+        modes = {band.mode for band, own in zip(bands.bands, changes.reshape(-1, 2)) if own.any()}
+        # Within its bound the size is taken to be uniform, which has a third of the square.
+        unusual = max(energy - _as_in_standards(stage.summary, self.known.usual)[0], 0)
+        hidden = min(unusual, _HIDDEN[len(modes) > 1] ** 2 * unseen / 3)
         clean = rml.fit_without_interferents(self.plain)
         norms = rml.variance_factors(self.plain, clean, readout)
         return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]

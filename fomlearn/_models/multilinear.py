@@ -46,6 +46,8 @@ class Signals:
     bands: Bands | None = None
     #: Per analyte, the amounts that a unit of its concentration gives.
     unit_amounts: Array | None = None
+    #: The sum of squares of all the standards.
+    energy: float = np.inf
     #: Whether the figures allow for an interferent that is too faint to be counted.
     allows_faint: bool = False
 
@@ -103,7 +105,12 @@ class Signals:
         design, sizes = tensor.unit_columns(design)
         unit_amounts = (np.linalg.lstsq(design, amounts)[0].T / sizes).T[: standards.Y.shape[1]]
         completed = replace(
-            self, residuals=kept, inverse_gram=gram, noise=noise, unit_amounts=unit_amounts
+            self,
+            residuals=kept,
+            inverse_gram=gram,
+            noise=noise,
+            unit_amounts=unit_amounts,
+            energy=float(summary.energy.sum()),
         )
         return completed, usual, amounts, cost, np.sqrt(summary.rss / summary.dof)
 
@@ -155,12 +162,11 @@ class Signals:
         margin = np.zeros(factor.shape)
         for group in groups:
             if self.noise is not None and (group.is_moved or group.factors[0].size):
-                if (
-                    not model.usual.structured
-                ):  # the variance of each cell then tells the whole cost
-                    factor[group.rows] = 1
+                factor[group.rows] = (
+                    1  # uneven noise adds to the standards' error, and is no multiple
+                )
                 if not model.usual.is_stated:
-                    added[:, group.rows] = self._added_noise(model, linear, group, factor)
+                    added[:, group.rows] = self._added_noise(model, linear, group)
             added[0, group.rows] += group.band_doubt
             if self.allows_faint:
                 assert group.stage is not None
@@ -214,28 +220,44 @@ class Signals:
         coloured = np.vecdot(changed, changed) / np.maximum(np.vecdot(own, own), 1e-300)
         return np.where(linear.n_interferents, coloured, white)
 
-    def _added_noise(
-        self, model: Resolving, linear: Linearization, group: Resolved, factor: Array
-    ) -> list[Array]:
-        """The variance beyond that of the same samples without interferents: as they are, and as
-        blanks. An interferent brings shot noise of its own, which no standard has shown.
+    def _added_noise(self, model: Resolving, linear: Linearization, group: Resolved) -> list[Array]:
+        """The variance beyond that of the same samples without interferents.
+
+        An interferent brings shot noise of its own, which no standard has shown. The first result
+        is for the samples as they are, and the second for the samples as blanks.
         """
-        assert self.noise is not None and self.unit_amounts is not None and group.stage is not None
-        noise, rows, stage = self.noise, group.rows, group.stage
+        noise, stage, gradient = self.noise, group.stage, group.gradient
+        assert noise is not None and stage is not None and self.unit_amounts is not None
         clean = self._signal(group.amounts)[:, None]
-        whole = clean + tensor.compose(group.factors)[:, None] if stage.count else clean
-        analyte = combine(linear.prediction[rows, :, None] * self.unit_amounts, self.basis)
-        cells, found = tuple(range(2, whole.ndim)), []
-        # The calibrated profiles carry the standards' noise, which this gradient also lets through.
-        inherited = np.sum((group.gradient**2 - model.gradient**2) * noise.usual, axis=cells)
-        inherited *= ladder.leverage(stage.problem, stage.fit.amounts)[:, None] + noise.shared
+        others = tensor.compose(group.factors)[:, None] if stage.count else 0.0
+        analyte = combine(linear.prediction[group.rows, :, None] * self.unit_amounts, self.basis)
         # The sample's own residual gives the size of its noise, which repeated readings lower.
-        weights, summary = np.asarray(stage.problem.mask), group.residuals
-        size = summary.rss / np.sum(weights[:, None] * noise.variance(whole), axis=(1, *cells))
-        size *= stage.problem.n_measured() / summary.dof
-        for removed, kept in ((0.0, inherited), (analyte, 0.0)):
-            own = np.sum(group.gradient**2 * noise.variance(whole - removed), axis=cells)
-            usual = np.sum(model.gradient**2 * noise.variance(clean - removed), axis=cells)
-            excess = np.maximum(own + kept - factor[rows] * usual, 0)
-            found.append(excess * size[:, None])
+        expected = _total(np.asarray(stage.problem.mask)[:, None] * noise.variance(clean + others))
+        size = (group.residuals.rss / group.residuals.dof * stage.problem.n_measured())[:, None]
+        # The calibrated profiles carry the standards' noise, which this gradient also lets through.
+        leverage = ladder.leverage(stage.problem, stage.fit.amounts)[:, None] + noise.shared
+        inherited = leverage * _total((gradient**2 - model.gradient**2) * noise.usual)
+        found = []
+        for signal, kept in ((clean, inherited), (clean - analyte, 0.0)):
+            excess = _total(gradient**2 * noise.variance(signal + others)) + kept
+            excess -= _total(model.gradient**2 * noise.variance(signal))
+            misfit = self._added_misfit(gradient, _total(signal**2))
+            found.append(np.maximum(excess * size / expected, misfit))
         return found
+
+    def _added_misfit(self, gradient: Array, energy: Array) -> Array | float:
+        """The same for any structure in the standards' residuals, which grows with the signal.
+
+        ``energy`` is the sum of squares of each sample's calibrated signal.
+        """
+        if self.residuals is None or self.errors is None:
+            return 0.0
+        own = self.errors.T
+        changed = own + gradient.reshape(*gradient.shape[:2], -1) @ self.residuals.T
+        added = np.maximum(np.vecdot(changed, changed) - np.vecdot(own, own), 0)
+        return added * energy / self.energy
+
+
+def _total(values: Array) -> Array:
+    """Sums over the cells of an array of shape (n_samples, n_analytes or 1, *sample_shape)."""
+    return values.reshape(*values.shape[:2], -1).sum(axis=2)
