@@ -29,8 +29,9 @@ def test_a_band_moves_and_widens_as_its_formula_does(centre):
     assert band.std == pytest.approx(6, rel=0.12)
     moved = band.at(60, 1 / FULL_WIDTH / band.std, 0)[0]
     assert_allclose(moved, gaussian(60, centre + 1, 6), atol=2e-3)
-    wider = band.at(60, 0, np.sqrt(1 + 13 / band.std**2) - 1)[0]
-    assert_allclose(wider / wider.max(), gaussian(60, centre, 7), atol=0.02)
+    wider = band.at(60, 0, 1 / 6)[0]
+    expected = gaussian(60, band.centre + (centre - band.centre) * 7 / 6, 7) * np.sqrt(6 / 7)
+    assert_allclose(wider, expected, atol=2e-3)
     steps = [band.at(60, *(0.05 + 1e-6 * step))[0] for step in np.eye(2)]
     values = band.at(60, 0.05, 0.05)
     assert_allclose((steps - values[0]) / 1e-6, values[1:], atol=1e-3)

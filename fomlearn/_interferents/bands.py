@@ -1,7 +1,7 @@
 """The calibrated compounds with their bands moved, or changed in width.
 
-A profile is written as a sum of narrow Gaussians. Moving each of those moves the profile, and
-widening each widens every band in it. Both have exact derivatives, and the sum smooths the noise.
+Each band is written as a sum of narrow Gaussians. That sum can be read anywhere between the cells,
+has exact derivatives, and smooths the noise.
 """
 
 from typing import Self
@@ -15,9 +15,9 @@ from fomlearn._solvers import tensor
 
 #: A Gaussian's full width at half height, in standard deviations.
 FULL_WIDTH = 2.355
-# The narrow Gaussians have this share of the band's standard deviation. A band can then become 60%
-# as wide before they vanish, and a band that is skewed is still matched closely.
-_NARROW = 0.8
+# The narrow Gaussians have this share of the band's standard deviation. They then give the change
+# in a skewed band, or in one that the axis cuts off, to about 1%.
+_NARROW = 0.6
 # A profile whose bands have a standard deviation below this many cells is a list of lines, such as
 # a mass spectrum. It does not show where between two cells a band lies.
 _NARROWEST = 0.9
@@ -34,8 +34,9 @@ class Band:
 
     compound: int
     mode: int
-    #: Its share of the profile's sum of squares, and its standard deviation in cells.
+    #: Its share of the profile's sum of squares, and its position and standard deviation in cells.
     share: float
+    centre: float
     std: float
     centres: Array
     heights: Array
@@ -60,9 +61,10 @@ class Band:
         after = scipy.special.expit(4 * (cells - valleys[: _MOST_BANDS - 1, None]) / std)
         parts = -np.diff(after, axis=0, prepend=1, append=0) * values
         shares = parts @ values / (values @ values)
+        places = parts**2 @ cells / np.vecdot(parts, parts)
         return [
-            cls(compound, mode, float(share), std, centres, solver @ part)
-            for part, share in zip(parts, shares)
+            cls(compound, mode, float(share), float(place), std, centres, solver @ part)
+            for part, share, place in zip(parts, shares, places)
         ]
 
     def at(self, size: int, shift: float, widening: float) -> Array:
@@ -71,13 +73,12 @@ class Band:
         A wider band is lower, so that its norm stays the same. That is halfway between keeping
         its height and keeping its area.
         """
-        narrow, width = _NARROW * self.std, 1 + widening
-        variance = narrow**2 + self.std**2 * (width**2 - 1)
-        distance = np.arange(size)[:, None] - self.centres - shift * FULL_WIDTH * self.std
-        parts = np.exp(-0.5 * distance**2 / variance) * narrow * np.sqrt(width / variance)
-        by_shift = distance * (FULL_WIDTH * self.std / variance)
-        by_width = (distance**2 / variance - 1) * self.std**2 * width / variance + 0.5 / width
-        return np.array([parts, parts * by_shift, parts * by_width]) @ self.heights
+        narrow, width, full = _NARROW * self.std, 1 + widening, FULL_WIDTH * self.std
+        offsets = (np.arange(size) - self.centre - shift * full) / width
+        distances = (self.centre + offsets[:, None] - self.centres) / narrow
+        parts = np.exp(-0.5 * distances**2) / np.sqrt(width)
+        values, falls = parts @ self.heights, (parts * distances) @ self.heights / narrow / width
+        return np.array([values, falls * full, falls * offsets - values / width / 2])
 
 
 @record("Bands")
@@ -107,6 +108,10 @@ class Bands:
         """The compound that each change belongs to. A band has two: its shift and its widening."""
         return np.repeat([each.compound for each in self.bands], 2)
 
+    def held(self, amounts: Array) -> Array:
+        """How much of each compound some samples hold. Their first amounts are of the basis."""
+        return self.base + amounts[:, : len(self.mixing)] @ self.mixing
+
     def slopes(self, chosen: Array | slice) -> Array:
         """The derivative of the compounds' signals by the chosen changes, before any is made."""
         return self._slopes(self.profiles, self.still, chosen)
@@ -133,8 +138,8 @@ def _band_std(profile: Array) -> float | None:
     energy = np.nansum(profile**2)
     if np.isfinite(profile).sum() < 5 or not near < min(far, energy):
         return None
-    std = min(np.sqrt(1.5 * energy / (far - near)), len(profile) / 2)
-    return float(std) if std >= _NARROWEST else None
+    std = np.sqrt(1.5 * energy / (far - near))
+    return float(std) if _NARROWEST <= std <= len(profile) / 2 else None  # a wider one is flat
 
 
 def _signals(profiles: list[Array]) -> Array:

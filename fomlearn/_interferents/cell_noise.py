@@ -137,17 +137,19 @@ class CellNoise:
         rows = learning_rows(signal)
         return cls.of_matrix(signal[rows][:, kept], residual[rows][:, kept] / np.sqrt(room[kept]))
 
-    def even_scales(self, signal: Array) -> tuple[Array, Array]:
-        """A factor for each row and each column of a matrix, which give all of them equal noise.
+    def even_scales(self, signal: Array) -> list[Array]:
+        """A factor for each position of each axis of an array, which give all of them equal noise.
 
         Unlike a weight per cell, they keep its rank. Its largest singular value of noise is then
         that of even noise (Landa, Zhang and Kluger, SIAM J. Math. Data Sci. 4, 2022, 1420).
         """
-        variance, columns = self.variance(signal) + self.floor, np.ones(signal.shape[1])
-        for _ in range(5 * _ROUNDS):
-            rows = len(columns) / (variance @ columns)
-            columns = len(rows) / (rows @ variance)
-        return np.sqrt(rows), np.sqrt(columns)
+        variance = self.variance(signal) + self.floor * self.gain**2
+        squares = [np.ones((size, 1)) for size in signal.shape]
+        for axis in [*range(signal.ndim)] * 5 * _ROUNDS:
+            squares[axis] = (
+                signal.size / signal.shape[axis] / tensor.contract(variance, squares, axis)
+            )
+        return [np.sqrt(each[:, 0]) for each in squares]
 
 
 def learning_rows(X: Array) -> Array:

@@ -53,7 +53,17 @@ class SignalResiduals:
         n_aligned: int = 1,
     ) -> "SignalResiduals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
-        edge = white_peak(shape) + leverage * (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
+        trace = (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
+        edge = white_peak(shape) + leverage * trace
+        if n_aligned > 1:
+            # An interferent can raise a weak compound's amount, and so the leverage, without end.
+            # But those traces lie along the calibrated profiles, which bounds what they excuse.
+            variance = np.maximum(rss - peak, TINY) / np.maximum(dof, 1)
+            along = np.minimum(aligned * n_aligned, rss) / np.maximum(
+                variance, ROUNDING * peak + TINY
+            )
+            most = np.maximum(thresholds.USUAL_LEVERAGE * trace, along)
+            edge = np.minimum(edge, white_peak(shape) + most)
         values = (
             peak,
             rss,

@@ -6,6 +6,7 @@ residual gives every candidate a likelihood. Averaging over them, and over no in
 gives the expected bias and its variance.
 """
 
+from dataclasses import replace
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -16,6 +17,7 @@ from fomlearn._interferents.counting import Usual
 from fomlearn._interferents.ladder import Stage
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
+from fomlearn._solvers.multilinear.gauss_newton import Fit
 
 # The prior: the odds that there is an interferent, and the largest net signal, in units of the
 # noise, that it may have without being counted. `benchmarks/fluorescence.py` shows what they give.
@@ -68,6 +70,25 @@ def _beside_interferents(factors: list[Array], bands: list[Array]) -> Array:
     return 1 - imitated.ravel()
 
 
+def _net_energies(
+    problem: rml.Problem, fit: Fit, weights: Array, bands: list[Array]
+) -> list[Array]:
+    """For one sample, each candidate's weighted sum of squares: of its net signal, and in all."""
+    whole = _products(weights, [each**2 for each in bands])[0]
+    factors, beside = [each[0] for each in fit.factors], np.ones(1)
+    if problem.mask is None:
+        beside = _beside_interferents(factors, bands)
+    elif factors[0].size:
+        # Under weights that share has no simple form. With the interferents' profiles held fixed
+        # the net signal is a little too large, which errs towards the result without any allowance.
+        terms = tensor.compose([tensor.unit_columns(each)[0].T[:, :, None] for each in factors])
+        problem = replace(problem, basis=np.concatenate([problem.basis, terms]))
+        fit = rml.fit_without_interferents(problem)
+    duals, inverse = rml.differentiate(problem, fit, np.eye(len(problem.basis)), None)[1:]
+    read_as = _products(duals[0], bands)
+    return [whole * beside - np.sum(read_as * tensor.solve_psd(inverse[0], read_as), axis=0), whole]
+
+
 def allowance(stage: Stage, gradient: Array, usual: Usual, is_typical: bool = False) -> Array:
     """The bias and its variance: (2, n_samples, n_analytes). ``gradient`` is per sample.
 
@@ -84,10 +105,7 @@ def allowance(stage: Stage, gradient: Array, usual: Usual, is_typical: bool = Fa
     for i in range(len(problem.X)):
         part, fit = problem.take(np.array([i])), stage.fit.take(np.array([i]))
         weights = np.ones((1, *shape)) if part.mask is None else part.mask
-        duals, inverse = rml.differentiate(part, fit, np.eye(len(part.basis)), None)[1:]
-        read_as, whole = _products(duals[0], bands), _products(weights, [b**2 for b in bands])[0]
-        net = whole * _beside_interferents([each[0] for each in fit.factors], bands)
-        net -= np.sum(read_as * tensor.solve_psd(inverse[0], read_as), axis=0)
+        net, whole = _net_energies(part, fit, weights, bands)
         is_seen = net > 1e-6 * whole.max()
         net = np.sqrt(net[is_seen])
         scores = (

@@ -28,14 +28,11 @@ from fomlearn._solvers.multilinear import rml
 from fomlearn._solvers.multilinear.gauss_newton import Fit, combine
 
 # The lowest shift and widening of a band, as shares of its width. The highest are 1.
-_LOWEST = np.array([-1.0, -0.35])
+_LOWEST = np.array([-1.0, -0.5])
 # One step of the fit changes them by at most this much, and it takes at most so many steps.
 _LONGEST_STEP, _MOST_STEPS = 0.25, 10
 # The level of the test of whether more interferents fit better than moved bands do.
 _LEVEL = 0.01
-# How many times the size of the residual's peak a compound can be that passes for a change in one
-# mode, or in several. The second is for bands half a standard deviation from the analyte's.
-_HIDDEN = 2.0, 5.0
 
 
 @dataclass
@@ -43,8 +40,11 @@ class Moved:
     """One sample's answer with moved bands. Its amounts are those of the standards' basis."""
 
     answer: Answer
-    #: The largest shift or widening, as a share of the band's width.
+    #: The largest shift or widening as a share of the band's width, and their distance in all modes.
     size: float
+    distance: float
+    #: The compound that has changed the most.
+    compound: int
     #: The weighted sum of squares of what the changes add to the signal.
     energy: float
     #: Per analyte, the variance of the result that the change itself leaves open.
@@ -78,7 +78,7 @@ def _resembles(factors: list[Array], bands: Bands) -> Array:
     ]
     # This is the squared cosine between a Gaussian band and itself, moved as far as may be.
     least = np.exp(-((FULL_WIDTH * thresholds.MOVED_FAR) ** 2) / 2)
-    return np.any(np.min(cosines, axis=0) > least, axis=1)
+    return np.any(np.prod(cosines, axis=0) > least, axis=1)
 
 
 def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
@@ -106,9 +106,9 @@ def _gain(stage: Stage, bands: Bands, chosen: slice) -> Array:
     padded = replace(fit, amounts=np.pad(fit.amounts, ((0, 0), (0, len(slopes)))))
     step, gain = rml.first_step(_with_basis(problem, problem.basis, slopes), padded)
     in_amounts, in_bands = np.split(step, [len(problem.basis)], axis=1)
-    held = (bands.base + (fit.amounts + in_amounts) @ bands.mixing)[:, bands.owners[chosen]]
+    held = bands.held(fit.amounts + in_amounts)[:, bands.owners[chosen]]
     main = np.arange(len(step)), np.argmax(in_bands**2 * tensor.energy(slopes), axis=1)
-    return gain * (np.abs(in_bands[main]) < 2 * thresholds.MOVED_FAR * np.abs(held[main]))
+    return gain * (np.abs(in_bands[main]) < 1.5 * thresholds.MOVED_FAR * np.abs(held[main]))
 
 
 def better_account(
@@ -118,8 +118,8 @@ def better_account(
 
     ``richest`` is its fit with the most interferents that were counted, and ``is_fixed`` says that
     the user gave that number. A small change must fit as well as that. Failing one, a change that
-    explains most of the misfit takes the place of a result that would be flagged anyway. So does a
-    large change that cannot be told from a compound very like the analyte.
+    explains most of the misfit takes the place of a result that would be flagged anyway. It also
+    takes the place of one in which an interferent has all but replaced the calibrated compound.
     """
     usual, other = known.usual, plain.stage.summary
     is_open = ~plain.determined | counting.is_overlapped(usual, other, plain.cost)
@@ -131,18 +131,21 @@ def better_account(
         is_small = explains and moved.size <= thresholds.MOVED
         if is_small and _fits_as_well(moved.answer, plain, richest, usual, is_sound):
             return moved
+        will_do = explains or own.summary.peak[0] * thresholds.GAP < moved.energy
         if is_sound:
-            is_near = thresholds.MOVED < moved.size <= thresholds.MOVED_FAR
-            will_do = is_near and explains and own.count < plain.stage.count
-        else:
-            will_do = explains or own.summary.peak[0] * thresholds.GAP < moved.energy
+            left, whole = (
+                bands.held(each.amounts)[0, moved.compound] for each in (plain, moved.answer)
+            )
+            is_replaced = abs(left) < thresholds.MINOR_SHARE * abs(whole) / 2
+            is_near = moved.distance <= thresholds.MOVED_FAR and own.count < plain.stage.count
+            will_do = will_do and is_near and is_replaced
         if will_do and (not second or _is_far_closer(own, second.answer.stage)):
             second = moved
     return second
 
 
 def _is_within_limit(stage: Stage, usual: counting.Usual) -> bool:
-    return bool(counting.residual_headroom(usual, stage.summary)[0][0] >= 1)
+    return bool(np.min(counting.residual_headroom(usual, stage.summary)) >= 1)
 
 
 def _is_far_closer(stage: Stage, other: Stage) -> bool:
@@ -224,7 +227,7 @@ class _Fitter:
 
     def _held(self, fit: Fit) -> Array:
         """The amount of each compound."""
-        return self.bands.base + fit.amounts[0, : self.n_basis] @ self.bands.mixing
+        return self.bands.held(fit.amounts)[0]
 
     def _pruned(self, stage: Stage, free: Array) -> Moved | None:
         """Drop the changes that are not significant, and refit, until all that are left are."""
@@ -251,11 +254,32 @@ class _Fitter:
         answer = linearized(stage, self._known(free))
         if not answer.determined.all():
             return None
-        added = combine(self._held(stage.fit), self.bands.moved(changes, free)[0])
-        energy = self._energy(added)
+        return self._described(answer, changes, free)
+
+    def _described(self, answer: Answer, changes: Array, free: Array) -> Moved:
+        bands, stage, summary = self.bands, answer.stage, answer.stage.summary
+        added = (bands.moved(changes, free)[0].T * self._held(stage.fit)).T
+        energy = self._energy(added.sum(axis=0))
         doubt = self._doubt(stage, changes, energy)
-        answer = replace(answer, amounts=answer.amounts[:, : self.n_basis])
-        return Moved(answer, float(np.abs(changes).max()), energy, doubt)
+        # The change is not modelled exactly. What that leaves is in doubt, and is no fault.
+        beyond_noise = max(summary.peak[0] - summary.edge[0] * summary.variance[0] / 2, 0)
+        inexact = min(
+            thresholds.SMALL_MISFIT * energy,
+            summary.rss[0] - summary.dof[0] * self.known.usual.variance,
+        )
+        inexact = max(inexact, 0) * (beyond_noise > 0)
+        summary.rss, summary.peak = summary.rss - inexact, summary.peak - min(inexact, beyond_noise)
+        readout, inverse = self.known.readout, answer.inverse[0, : self.n_basis, : self.n_basis]
+        in_modes = np.zeros(stage.problem.X.ndim - 1)
+        np.maximum.at(in_modes, np.repeat([each.mode for each in bands.bands], 2), np.abs(changes))
+        return Moved(
+            answer=replace(answer, amounts=answer.amounts[:, : self.n_basis]),
+            size=float(in_modes.max()),
+            distance=float(np.linalg.norm(in_modes)),
+            compound=int(tensor.energy(added).argmax()),
+            energy=energy,
+            doubt=doubt + inexact * np.vecdot(readout @ inverse, readout),
+        )
 
     def _settled(self, fit: Fit, changes: Array, free: Array) -> tuple[Stage, Array] | None:
         """Gauss-Newton steps on the free changes. None if they do not settle within their range."""
@@ -268,6 +292,7 @@ class _Fitter:
             # What the linear terms miss is about the square of the step.
             is_enough = np.sum((step**2 * held) ** 2) <= fit.rss[0] / problem.X.size
             if n_steps and is_enough and np.abs(step).max() < thresholds.NEAR_COPY:
+                fit = fit if fit.converged[0] else rml.refine(problem, fit)
                 summary = summarize(problem, fit, self.energy)
                 return Stage(np.arange(1), problem, fit, summary), changes
             new[free] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
@@ -278,9 +303,9 @@ class _Fitter:
     def _doubt(self, stage: Stage, changes: Array, energy: float) -> Array:
         """A wider band may have kept its height or its area, and a change may be a faint compound.
 
-        Such a compound is about as large as the change, beyond any that the standards show. Nor can
-        it be many times the size of the noise's peak, since its own shape would then show. Most
-        compounds differ from the analyte in every mode, so a change in only one leaves less room.
+        Such a compound is about as large as the change, beyond any that the standards show. Its own
+        shape would show if it were larger than the noise's peak. One that is very like the analyte
+        in every mode can be twice that large, but then it cannot explain a much larger change.
         """
         bands, readout = self.bands, self.known.readout
         held, shares = self._held(stage.fit), [each.share for each in bands.bands]
@@ -288,9 +313,10 @@ class _Fitter:
         by_width = (readout @ np.linalg.pinv(bands.mixing).T) ** 2 @ (held * widening / 2) ** 2
         unseen = max(counting.noise_peak(self.known.usual, stage.summary)[0], stage.summary.peak[0])
         modes = {band.mode for band, own in zip(bands.bands, changes.reshape(-1, 2)) if own.any()}
-        # Within its bound the size is taken to be uniform, which has a third of the square.
         unusual = max(energy - _as_in_standards(stage.summary, self.known.usual)[0], 0)
-        hidden = min(unusual, _HIDDEN[len(modes) > 1] ** 2 * unseen / 3)
+        hidden = min(unusual, unseen / 3)  # a size that is uniform has a third of the square
+        if len(modes) > 1:
+            hidden = max(hidden, unusual * np.exp(-unusual / (thresholds.GAP * unseen)))
         clean = rml.fit_without_interferents(self.plain)
         norms = rml.variance_factors(self.plain, clean, readout)
         return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]

@@ -84,7 +84,8 @@ def resolve(
     for answer in answers:
         rows = answer.stage.rows
         kept = np.ones(len(rows), dtype=bool)
-        for i in np.flatnonzero(suspect[rows] | ~answer.determined.all(axis=1)):
+        is_open = ~answer.determined.all(axis=1) | (answer.stage.count < counts[rows])
+        for i in np.flatnonzero(suspect[rows] | is_open):
             richest = ladder.stages[counts[rows[i]]].take(rows[[i]])
             plain = answer.take(rows[[i]])
             if moved := moved_bands.better_account(

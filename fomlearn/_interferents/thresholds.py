@@ -13,6 +13,8 @@ ROUNDING = 1e-13
 WHITE_EDGE, WHITE_LEVEL = 1.2, 1e-3
 #: The same for the norm of one vector, whose standard deviation is 0.71: a quantile of 3.1.
 VECTOR_EDGE = 2.2
+#: A sample three times as strong as all standards together has about this leverage.
+USUAL_LEVERAGE = 10.0
 #: Standard errors by which a variance must exceed the standards' to count as larger.
 SURE = 5.0
 #: A smaller rise in variance than this changes an interval by under 12%, and is ignored.
@@ -36,8 +38,9 @@ SMALL_MISFIT = 0.01
 #: A calibrated band that has moved, or changed its width, by more than this share of its full width
 #: at half height is flagged. Its cosine with the standards' band is then below 0.98.
 MOVED = 0.125
-#: A band that lies further off than this, in every mode that it differs in, is another compound's.
-MOVED_FAR = 0.25
+#: Bands that lie further off than this, as a distance over all modes, are another compound's. Its
+#: cosine with the calibrated one is then below 0.84.
+MOVED_FAR = 0.35
 
 # The rest are for chromatographic peaks. A *width* is the full width at half height.
 

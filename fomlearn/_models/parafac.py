@@ -1,6 +1,7 @@
 """PARAFAC of the standards, with a line of score against concentration per analyte."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from fomlearn._core.typing import Array
 from fomlearn._core.warnings import quietly, reissue, warn
 from fomlearn._interferents import cp_selection
 from fomlearn._interferents.bands import Bands
-from fomlearn._interferents.resolution import Resolved
+from fomlearn._interferents.counting import Usual
+from fomlearn._interferents.resolution import Resolved, Search
 from fomlearn._models.decomposition import Decomposer, Options, supported_count
 from fomlearn._models.line import read_lines
 from fomlearn._models.multilinear import Signals
@@ -43,6 +45,40 @@ class PARAFACModel(MultiwayModel):
         return replace(linear, unit_signal=np.abs([line.slope for line in self.lines]))
 
 
+class _Decomposed(NamedTuple):
+    """A decomposition with the analytes first, and what `Signals.fit_standards` finds with it."""
+
+    factors: list[Array]
+    signals: Signals
+    usual: Usual
+    scores: Array
+    cost: Array
+    spread: Array
+
+    @classmethod
+    def of(
+        cls, steps: Decomposer, search: Search, found: cp.Decomposition, background: Array | None
+    ) -> "_Decomposed":
+        standards, order = steps.standards, steps.order(found.factors[0], found.factors[1])
+        factors, gaps = [factor[:, order] for factor in found.factors], np.isnan(standards.X)
+        profiles, count, shape = factors[1:], len(order), standards.sample_shape
+        seen: Array = np.asarray(~gaps.all(axis=0))
+        rows = [tensor.unfold(seen, m, seen.ndim).any(axis=1) for m in range(seen.ndim)]
+        measured = tensor.compose([np.reshape(each, (-1, 1)) for each in rows]).astype(bool)
+        signals = Signals(
+            basis=tensor.khatri_rao(profiles).T.reshape(-1, *shape).copy(),
+            spaces=[np.linalg.qr(profile)[0] for profile in profiles],
+            offset=background,
+            measured=measured,
+            readout=np.eye(len(standards.analytes), count),
+            bands=Bands.of(profiles, np.eye(count), np.zeros(count), measured),
+        )
+        spent = rml.n_parameters(shape, count) / np.sum(~gaps) + (background is not None) / len(
+            gaps
+        )
+        return cls(factors, *signals.fit_standards(standards, search, spent))
+
+
 def fit_parafac(standards: Standards, options: Options) -> Calibration:
     X, shape, k = standards.X, standards.sample_shape, len(standards.analytes)
     steps, search = Decomposer(standards, options), new_search(options, shape)
@@ -53,48 +89,33 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
         centred = _without_background(steps, data, mask, found)
         if centred is not None:
             (found, background), notes = centred, []
-    reissue(notes)
-    attributes = steps.describe(found, tensor.total(data))
     if background is not None:
         data = (data - background) * (1 if mask is None else mask)
-    order = steps.order(found.factors[0], found.factors[1])
-    factors = [factor[:, order] for factor in found.factors]
-    profiles, count = factors[1:], len(order)
-    attributes |= {
-        "profiles_": profiles,
+    parts = _Decomposed.of(steps, search, found, background)
+    if parts.signals.noise is not None and not any(steps.unimodal(len(shape))):
+        # Uneven noise can pass for a component where it is large, and hide one where it is small.
+        fitted = tensor.compose(found.factors) + (0 if background is None else background)
+        with quietly() as notes:
+            found = _decompose_evened(steps, data, mask, parts.signals.noise.even_scales(fitted))
+        parts = _Decomposed.of(steps, search, found, background)
+    reissue(notes)
+    factors, signals, usual, scores, cost, spread = parts
+    attributes = steps.describe(found, np.nansum(X**2)) | {
+        "profiles_": factors[1:],
         "background_": np.zeros(shape) if background is None else background,
         "core_consistency_": cp.core_consistency(data, mask, factors),
     }
-
-    seen: Array = np.asarray(~np.isnan(X).all(axis=0))
-    rows = [tensor.unfold(seen, m, seen.ndim).any(axis=1).reshape(-1, 1) for m in range(seen.ndim)]
-    basis = tensor.khatri_rao(profiles).T.reshape(-1, *shape).copy()
-    spaces = [np.linalg.qr(profile)[0] for profile in profiles]
-    measured = tensor.compose(rows).astype(bool)
-    bands = Bands.of(profiles, np.eye(count), np.zeros(count), measured)
-    signals = Signals(
-        basis,
-        spaces,
-        background,
-        measured,
-        np.eye(k, count),
-        bands=bands,
-        allows_faint=allows_faint(options),
-    )
-    spent = rml.n_parameters(shape, count) / np.sum(~np.isnan(X)) + (background is not None) / len(
-        X
-    )
-    signals, usual, scores, cost, spread = signals.fit_standards(standards, search, spent)
     _warn_of_shifts(data, mask, found, usual.structured)
 
-    typical = signals.problem(np.where(seen, 0.0, np.nan)[None], search)
+    typical = signals.problem(np.where(np.isnan(X).all(axis=0), np.nan, 0.0)[None], search)
     fit = rml.fit_without_interferents(typical)
     dual = rml.linearize(typical, fit, signals.readout)[1][0]
     lines = steps.fit_lines(
         scores, cost / rml.variance_factors(typical, fit, signals.readout), spread
     )
     fitted = read_lines(lines.lines, scores[:, :k])[0] - standards.Y
-    signals = replace(signals, readout=signals.readout / lines.slope[:, None], errors=fitted)
+    readout, faint = signals.readout / lines.slope[:, None], allows_faint(options)
+    signals = replace(signals, readout=readout, errors=fitted, allows_faint=faint)
     gradient = (dual.T / lines.slope).T
     model = PARAFACModel(
         search, usual, lines.validated, gradient, signals.measured, signals, lines.lines
@@ -133,19 +154,35 @@ def _without_background(
     return found, mean - (basis @ amounts).reshape(mean.shape)
 
 
-def _decompose(
-    steps: Decomposer, X: Array, mask: Array | None, centred: bool = False
+def _decompose_evened(
+    steps: Decomposer, X: Array, mask: Array | None, scales: list[Array]
 ) -> cp.Decomposition:
+    """Decompose the standards with each axis multiplied by its scales, and take those out again."""
+    columns = [each[:, None] for each in scales]
+    found = _decompose(steps, X * tensor.compose(columns), mask, scales=(columns[0], scales[-1]))
+    factors = cp.standard_form([factor / each for factor, each in zip(found.factors, columns)])
+    left = (X - tensor.compose(factors)) * (1 if mask is None else mask)
+    return replace(found, factors=factors, rss=tensor.total(left))
+
+
+def _decompose(
+    steps: Decomposer,
+    X: Array,
+    mask: Array | None,
+    centred: bool = False,
+    scales: tuple[Array | float, Array | float] = (1.0, 1.0),
+) -> cp.Decomposition:
+    """``scales`` are what the standards and the last mode have been multiplied by."""
     most = max(sorted(X.shape[1:])[-2], min(len(X), max(X.shape[1:])))
     (wanted, fewest), non_negative = steps.wanted_components(most), steps.non_negative()
     rules = cp.Constraints(
         [all(non_negative) and not centred, *non_negative],
         [False, *steps.unimodal(X.ndim - 1)],
-        steps.known(),
+        {column: profile * scales[1] for column, profile in steps.known().items()},
     )
 
     def worst_line(scores: Array) -> float:
-        return float(steps.unexplained(scores).min(axis=1).max()) if len(X) > 3 else 0.0
+        return float(steps.unexplained(scores / scales[0]).min(axis=1).max()) if len(X) > 3 else 0.0
 
     fits = cp_selection.Candidates(X, mask, steps.rng(), steps.options.max_iter, steps.options.tol)
     if wanted is None or centred:  # centring may have removed a compound that is constant
