@@ -51,8 +51,8 @@ def test_even_noise_is_left_alone():
 
 def test_misfit_is_not_taken_for_noise():
     lab, y = instrument(shot=0, std=1e-4), np.linspace(0.1, 1, 10)
-    saturated = np.tanh(lab.signal(y[:, None]))
-    model = fomlearn.PARAFACCalibrator(1).fit(lab.read(saturated), y)
+    impurity = np.multiply.outer(lab.rng.normal(0, 0.02, 10), lab.interferent())
+    model = fomlearn.PARAFACCalibrator(1).fit(lab.read(lab.signal(y[:, None]) + impurity), y)
     assert calibrated(model).model.signals.noise is None
 
 
@@ -178,3 +178,24 @@ def test_weighting_uses_the_same_noise():
     samples = clean, lab.at_noise(clean, lab.interferent(), 3)
     counts = [model.figures_of_merit(lab.read(each)).n_interferents.mean() for each in samples]
     assert counts == pytest.approx([0, 1], abs=0.051)
+
+
+@pytest.mark.parametrize(("dark", "broad"), [(0.001, 0), (0.2, 0.3)])
+def test_a_constant_background_neither_invents_nor_hides_an_interferent(dark, broad):
+    for seed in range(4):
+        lab, y = instrument(seed, shot=1, std=0.03, counts=True), np.linspace(0, 1, 12)
+        background = dark + broad * lab.band([0.8, 0.8], [0.3, 0.3])
+        model = fomlearn.PARAFACCalibrator().fit(lab.read(lab.signal(y[:, None]) + background), y)
+        blanks = model.figures_of_merit(lab.read(np.tile(background, (10, 1, 1))))
+        assert blanks.n_interferents.sum() <= 1
+        signal = lab.signal(np.full((3, 1), 0.5)) + background + lab.interferent()
+        found = model.figures_of_merit(lab.read(signal))
+        assert found.n_interferents.all() and not found.outlier.any()
+        assert_allclose(found.prediction, 0.5, atol=0.025)
+
+
+def test_few_standards_of_one_compound_give_one_component():
+    labs = [instrument(seed, shot=0.98, std=0.03) for seed in range(10)]
+    assert all(
+        fomlearn.PARAFACCalibrator().fit(*lab.standards(6)).n_components_ == 1 for lab in labs
+    )

@@ -78,3 +78,11 @@ def test_false_positives_at_the_worst_strength(name, remedy, likeness, most):
     found = fluorescence.pooled(fluorescence.faint_trial, name, remedy, likeness, seeds=range(25))
     assert max(found[strength] for strength in fluorescence.STRENGTHS) <= most
     assert remedy == "matrix blanks" or (found["lod"] <= 1.2 and found["missed"] <= 0.09)
+
+
+@kinds
+def test_a_strong_interferent_under_shot_noise_is_no_faint_one(name):
+    lab = Fluorimeter(np.random.default_rng(0), shot=0.98, std=0.03)
+    model = getattr(fomlearn, name)(faint_interferents=True).fit(*lab.standards(12))
+    found = model.figures_of_merit(lab.read(np.tile(3 * lab.interferent(), (40, 1, 1))))
+    assert found.detected.mean() <= 0.1 and fluorescence.covered(found, 0).mean() >= 0.9

@@ -106,3 +106,18 @@ def test_most_results_with_a_moved_band_are_good(name, label):
     changes = fluorescence.CHANGES[label]
     found = fluorescence.pooled(fluorescence.band_trial, name, *changes, seeds=range(10))
     assert (found["Alone: good"] + found["With an interferent: good"]) / 2 >= 0.9
+
+
+@kinds
+def test_a_skewed_band_that_moves_in_both_modes_does_not_vanish(name):
+    """The fit of such a move is not exact, while an interferent in the analyte's place would be."""
+    rng, y = np.random.default_rng(0), np.linspace(0, 1, 10)
+
+    def read(amounts, shift):
+        skewed = np.exp(-8 * np.log(np.maximum(np.arange(56) - 5 - 14 * shift, 1e-3) / 13) ** 2)
+        cut_off = gaussian(25, 10 + 7 * shift, 3) + 0.6 * gaussian(25, 7 * shift, 2)
+        return rng.poisson(1e4 * np.multiply.outer(amounts, np.outer(skewed, cut_off)) + 20) - 20.0
+
+    model = getattr(fomlearn, name)().fit(read(y, 0), y)
+    for shift in (0.03, 0.06, 0.12):
+        assert_allclose(model.predict(read(np.full(4, 0.6), shift)), 0.6, rtol=0.03)

@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 from fomlearn import PARAFACCalibrator
 from fomlearn._calibration.access import calibrated
+from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.counting import count_above_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::fomlearn.exceptions.FomlearnWarning")
@@ -62,7 +63,8 @@ def test_weak_near_twin_of_the_analyte_is_noticed(amount, centre):
     assert np.mean(covered(found, errors) | found.outlier) >= 0.8
 
 
-def test_result_is_flagged_when_an_interferent_leaves_almost_no_sensitivity():
+def test_result_is_flagged_when_an_interferent_leaves_almost_no_sensitivity(monkeypatch):
+    monkeypatch.setattr(Bands, "of", lambda *_: None)  # a fit with moved bands would flag it first
     # The interferent all but shares one profile, so a tiny shift of the analyte's is ruinous.
     shift = 0.5 * (band(0.501, 0.5) - ANALYTE)
     _, found, errors = measure(white(1e-4), band(0.501, 0.65) + shift, n=10)

@@ -98,7 +98,7 @@ explained_x_variance_ratio_, explained_y_variance_ratio_ : ndarray
     "faint interferents": """\
 faint_interferents : bool, default=False
     If true, the figures allow for a smooth, positive interferent that is too faint to be counted.
-    That keeps most of its false positives away, and raises the LOD by about a sixth.""",
+    That keeps most of its false positives away, and raises the LOD by nearly a fifth.""",
     "multiway parameters": """\
 n_interferents : int or "auto", default="auto"
     Compounds that a test sample holds beyond the standards'. ``"auto"`` chooses up to six,

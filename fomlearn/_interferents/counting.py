@@ -51,18 +51,19 @@ class SignalResiduals:
         leverage: Any,
         aligned: Any = 0.0,
         n_aligned: int = 1,
+        usual_leverage: float = np.inf,
     ) -> "SignalResiduals":
         """Noise in the calibrated profiles leaves rank-one traces that grow with ``leverage``."""
         trace = (sqrt(max(shape)) + thresholds.VECTOR_EDGE) ** 2
         edge = white_peak(shape) + leverage * trace
-        if n_aligned > 1:
+        if np.any(leverage > usual_leverage):
             # An interferent can raise a weak compound's amount, and so the leverage, without end.
             # But those traces lie along the calibrated profiles, which bounds what they excuse.
             variance = np.maximum(rss - peak, TINY) / np.maximum(dof, 1)
             along = np.minimum(aligned * n_aligned, rss) / np.maximum(
                 variance, ROUNDING * peak + TINY
             )
-            most = np.maximum(thresholds.USUAL_LEVERAGE * trace, along)
+            most = np.maximum(usual_leverage * trace, along)
             edge = np.minimum(edge, white_peak(shape) + most)
         values = (
             peak,

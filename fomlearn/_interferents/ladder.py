@@ -90,6 +90,7 @@ def summarize(problem: rml.Problem, fit: Fit, energy: Array) -> SignalResiduals:
         leverage=leverage(problem, fit.amounts),
         aligned=aligned / n_aligned,
         n_aligned=n_aligned,
+        usual_leverage=problem.usual_leverage,
     )
 
 

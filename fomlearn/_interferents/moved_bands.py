@@ -305,7 +305,7 @@ class _Fitter:
 
         Such a compound is about as large as the change, beyond any that the standards show. Its own
         shape would show if it were larger than the noise's peak. One that is very like the analyte
-        in every mode can be twice that large, but then it cannot explain a much larger change.
+        in every mode can be three times that large, but then it cannot explain a much larger change.
         """
         bands, readout = self.bands, self.known.readout
         held, shares = self._held(stage.fit), [each.share for each in bands.bands]
@@ -316,7 +316,7 @@ class _Fitter:
         unusual = max(energy - _as_in_standards(stage.summary, self.known.usual)[0], 0)
         hidden = min(unusual, unseen / 3)  # a size that is uniform has a third of the square
         if len(modes) > 1:
-            hidden = max(hidden, unusual * np.exp(-unusual / (thresholds.GAP * unseen)))
+            hidden = max(hidden, unusual * np.exp(-unusual / (9 * unseen)))
         clean = rml.fit_without_interferents(self.plain)
         norms = rml.variance_factors(self.plain, clean, readout)
         return by_width + hidden * (norms * rml.clean_norms(self.plain.basis, readout))[0]
@@ -326,7 +326,8 @@ def _significant(sizes: Array, covariance: Array) -> Array:
     """Backward elimination: set the least certain estimate to zero, until all are certain."""
     kept = np.ones(len(sizes), dtype=bool)
     while kept.any():
-        squares = np.where(kept, sizes**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
+        variances = np.where(kept, np.maximum(np.diag(covariance), 1e-30 * sizes**2 + 1e-300), 1)
+        squares = np.where(kept, sizes**2 / variances, np.inf)
         weakest = squares.argmin()
         if squares[weakest] > special.chdtri(1, thresholds.WHITE_LEVEL):
             break

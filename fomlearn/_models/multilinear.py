@@ -15,6 +15,7 @@ from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.cell_noise import CellNoise, learning_rows
 from fomlearn._interferents.counting import SignalResiduals, Usual
 from fomlearn._interferents.resolution import Resolved, Search
+from fomlearn._interferents.thresholds import USUAL_LEVERAGE
 from fomlearn._models.multiway import MultiwayModel, Resolving
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
@@ -40,6 +41,8 @@ class Signals:
     #: The standards' residuals if they are not white, and the standards' errors of prediction.
     residuals: Array | None = None
     errors: Array | None = None
+    #: Up to this, a leverage excuses a residual by itself. Older formats have no such bound.
+    usual_leverage: float = np.inf
     #: How the noise differs between cells, if it does.
     noise: CellNoise | None = None
     #: The calibrated compounds, if they have bands that could move.
@@ -65,7 +68,12 @@ class Signals:
             X = np.where(self.measured, X, np.nan)
         limits = search.max_iter, search.tol
         return rml.Problem(
-            *tensor.split_missing(X), self.basis, self.spaces, *limits, self.inverse_gram
+            *tensor.split_missing(X),
+            self.basis,
+            self.spaces,
+            *limits,
+            self.inverse_gram,
+            self.usual_leverage,
         )
 
     def _signal(self, amounts: Array) -> Array:
@@ -108,6 +116,7 @@ class Signals:
             self,
             residuals=kept,
             inverse_gram=gram,
+            usual_leverage=USUAL_LEVERAGE,
             noise=noise,
             unit_amounts=unit_amounts,
             energy=float(summary.energy.sum()),

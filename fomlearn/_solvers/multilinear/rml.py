@@ -30,6 +30,7 @@ class Problem:
     max_iter: int = 500
     tol: float = 1e-8
     inverse_gram: Array | None = None  # of the standards' amounts; gives a sample's leverage
+    usual_leverage: float = np.inf  # up to which a leverage is taken at its word
     basis_noise: Array | None = None  # each cell's relative variance in the standards, if uneven
 
     def take(self, rows: Array | slice) -> "Problem":
