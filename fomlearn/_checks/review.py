@@ -73,9 +73,8 @@ def review(
 
     @cache
     def grouped_variance() -> Array:
-        other = refitted(
-            refit, replace(standards, groups=replicates.blanks_apart(standards, levels))
-        )
+        groups = replicates.blanks_apart(standards, levels)
+        other = refitted(refit, replace(standards, groups=groups))
         grouped = other[1].choices if other else [None] * len(choices)
         return np.array([each.source.pooled[0] if each else np.nan for each in grouped])
 

@@ -7,6 +7,7 @@ import numpy as np
 from fomlearn._core.storage import record
 from fomlearn._core.typing import Array
 from fomlearn._interferents import moved_bands, thresholds
+from fomlearn._interferents.band_fit import Moved
 from fomlearn._interferents.bands import Bands
 from fomlearn._interferents.counting import SignalResiduals
 from fomlearn._interferents.ladder import Answer, Known, Ladder, Stage
@@ -76,10 +77,11 @@ def resolve(
     wanted, most = search.counts()
     ladder = Ladder(problem, energy, known)
     counts = ladder.climb(wanted, most)
-    answers = ladder.answers(counts, may_step_down=wanted is None)
+    is_fixed = wanted is not None
+    answers = ladder.answers(counts, may_step_down=not is_fixed)
     if bands is None:
         return [Resolved.of(each) for each in answers]
-    suspect = moved_bands.suspects(ladder, counts, bands, wanted is not None)
+    suspect = moved_bands.suspects(ladder, counts, bands, is_fixed)
     results = []
     for answer in answers:
         rows = answer.stage.rows
@@ -88,9 +90,7 @@ def resolve(
         for i in np.flatnonzero(suspect[rows] | is_open):
             richest = ladder.stages[counts[rows[i]]].take(rows[[i]])
             plain = answer.take(rows[[i]])
-            if moved := moved_bands.better_account(
-                plain, richest, bands, known, wanted is not None
-            ):
+            if moved := moved_bands.better_account(plain, richest, bands, known, is_fixed):
                 kept[i] = False
                 results.append(_with_moved_bands(moved, rows[[i]]))
         if kept.any():
@@ -98,7 +98,7 @@ def resolve(
     return results
 
 
-def _with_moved_bands(moved: moved_bands.Moved, rows: Array) -> Resolved:
+def _with_moved_bands(moved: Moved, rows: Array) -> Resolved:
     found = Resolved.of(moved.answer)
     found.rows, found.is_moved, found.band_doubt = rows, True, moved.doubt
     if moved.size > thresholds.MOVED:

@@ -66,10 +66,8 @@ class Domain:
         held_out = np.sqrt(energy / max(len(mean) - count, 1))
         Y, scores = standards.Y - standards.Y.mean(axis=0), (X[:, cells] - mean) @ axes.T
         hats = 1 / n + np.sum((scores / np.maximum(sizes[:count], 1e-150)) ** 2, axis=1)
-        noise, energy = (
-            SpectrumNoise.of(X[:, cells], scores, axes, mean, hats),
-            energy / (1 + leverage),
-        )
+        energy /= 1 + leverage
+        noise = SpectrumNoise.of(X[:, cells], scores, axes, mean, hats)
         if noise is not None:
             residual = X[:, cells] - mean - scores @ axes
             energy = noise.of_standards(X[:, cells], residual, hats, energy)

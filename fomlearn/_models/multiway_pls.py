@@ -19,6 +19,7 @@ from fomlearn._interferents.resolution import Resolved
 from fomlearn._models import latent
 from fomlearn._models.latent import Regression
 from fomlearn._models.multilinear import Signals
+from fomlearn._models.multilinear_costs import as_blanks, priced
 from fomlearn._models.multiway import (
     MultiwayModel,
     MultiwayOptions,
@@ -98,7 +99,7 @@ class MultiwayPLSModel(MultiwayModel):
         groups = self.resolve(X)
         linear = assemble(self, X, groups, read)
         norms = squared_norm(self.gradient[None]), np.sum(self.signals.readout**2, axis=1)
-        linear = self.signals.priced(self, linear, groups, np.where(plain, *norms))
+        linear = priced(self.signals, self, linear, groups, np.where(plain, *norms))
         return replace(linear, resolved=~plain)
 
 
@@ -171,16 +172,15 @@ def fit_multiway_pls(
         -1, *shape
     )
     spaces, offset = subspace.mode_spaces(spanning, len(found.basis)), offset.reshape(shape)
+    basis = found.basis.reshape(-1, *shape)
     signals = Signals(
-        found.basis.reshape(-1, *shape),
+        basis,
         spaces,
         offset if centre else None,
         measured.reshape(shape),
         readout,
+        bands=subspace.bands_of(basis, found.sizes, offset, measured.reshape(shape)),
         allows_faint=allows_faint(options),
-    )
-    signals = replace(
-        signals, bands=subspace.bands_of(signals.basis, found.sizes, offset, signals.measured)
     )
     signals, usual, _, cost, spread = signals.fit_standards(
         standards, search, found.spent, found.leverage
@@ -244,7 +244,7 @@ def fit_multiway_pls(
     return Calibration(
         model,
         errors,
-        signals.as_blanks(model, blanks, X),
+        as_blanks(signals, model, blanks, X),
         {**latent.shaped(attributes, standards), "n_iter_": len(curves[-1])},
         residual_variance=usual.variance,
         residual_dof=usual.dof,

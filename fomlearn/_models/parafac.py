@@ -17,6 +17,7 @@ from fomlearn._interferents.resolution import Resolved, Search
 from fomlearn._models.decomposition import Decomposer, Options, supported_count
 from fomlearn._models.line import read_lines
 from fomlearn._models.multilinear import Signals
+from fomlearn._models.multilinear_costs import as_blanks, priced
 from fomlearn._models.multiway import MultiwayModel, allows_faint, assemble, new_search
 from fomlearn._solvers import tensor
 from fomlearn._solvers.line import Line
@@ -41,7 +42,7 @@ class PARAFACModel(MultiwayModel):
     def linearize(self, X: Array) -> Linearization:
         k, groups = len(self.lines), self.resolve(X)
         linear = assemble(self, X, groups, lambda g: read_lines(self.lines, g.amounts[:, :k]))
-        linear = self.signals.priced(self, linear, groups, squared_norm(self.gradient[None]))
+        linear = priced(self.signals, self, linear, groups, squared_norm(self.gradient[None]))
         return replace(linear, unit_signal=np.abs([line.slope for line in self.lines]))
 
 
@@ -73,9 +74,8 @@ class _Decomposed(NamedTuple):
             readout=np.eye(len(standards.analytes), count),
             bands=Bands.of(profiles, np.eye(count), np.zeros(count), measured),
         )
-        spent = rml.n_parameters(shape, count) / np.sum(~gaps) + (background is not None) / len(
-            gaps
-        )
+        spent = rml.n_parameters(shape, count) / np.sum(~gaps)
+        spent += (background is not None) / len(gaps)
         return cls(factors, *signals.fit_standards(standards, search, spent))
 
 
@@ -121,7 +121,7 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
         search, usual, lines.validated, gradient, signals.measured, signals, lines.lines
     )
     calibration = steps.calibration(model, lines, attributes)
-    return replace(calibration, blanks=signals.as_blanks(model, calibration.blanks, X))
+    return replace(calibration, blanks=as_blanks(signals, model, calibration.blanks, X))
 
 
 def _without_background(

@@ -107,8 +107,9 @@ def _profile(line: State) -> VarianceFunction | None:
 
 
 def _rebuilt(kind: Any, old: State, **renamed: str) -> Any:
-    """A record from the dictionary that held its fields."""
-    return kind(*(old.get(renamed.get(name, name)) for name in kind.__dataclass_fields__))
+    """A record from the dictionary that held its fields. A newer field gets its default."""
+    names = kind.__dataclass_fields__
+    return kind(*(old.get(renamed.get(name, name), getattr(kind, name, None)) for name in names))
 
 
 def _first_order_model(old: State) -> Model:

@@ -87,12 +87,10 @@ class Run:
             if self.noise is not None:
                 rows, columns = (each[:, None] for each in self.noise.even_scales(D))
                 trend = np.linalg.qr(self.trend * rows)[0]
-                self._even[key], axes = self._left(
-                    D * rows * columns.T, self.spectra * columns, trend
-                )
-                axes = np.linalg.qr(axes / columns - self.spectra @ (self.dual @ (axes / columns)))[
-                    0
-                ]
+                scaled = D * rows * columns.T
+                self._even[key], axes = self._left(scaled, self.spectra * columns, trend)
+                axes = axes / columns
+                axes = np.linalg.qr(axes - self.spectra @ (self.dual @ axes))[0]
             self._fits[key] = D, energies, axes
         return self._fits[key]
 
@@ -143,9 +141,8 @@ class Run:
         if gaps:
             before, after, weight = bridge(self.times)
             D = D[before] * (1 - weight[:, None]) + D[after] * weight[:, None]
-        noise = max(
-            float(self.residuals(rank, False).variance[0]), 1e-24 * tensor.total(D) / D.size
-        )
+        noise = float(self.residuals(rank, evened=False).variance[0])
+        noise = max(noise, 1e-24 * tensor.total(D) / D.size)
         found = self._split(D, axes, noise)
         gradient = found.gradient
         if gaps:

@@ -104,11 +104,9 @@ class Budget:
         elif known.any():
             dof = satterthwaite([estimated, known], [dof, np.full(dof.shape, np.inf)])
         if np.any(self.added) and not self.inherited_only:
-            parts = np.broadcast_arrays(variance, self.added / squares, dof)
-            variance, dof = (
-                parts[0] + parts[1],
-                satterthwaite(parts[:2], [parts[2], np.inf * parts[2]]),
-            )
+            variance, added, dof = np.broadcast_arrays(variance, self.added / squares, dof)
+            joint = satterthwaite([variance, added], [dof, np.full(dof.shape, np.inf)])
+            variance, dof = variance + added, np.where(added > 0, joint, dof)
         if any(self.days):
             added, square, days_dof = self.between_days(concentration)
             variance = variance + added

@@ -20,6 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer, StandardScaler
 
 import fomlearn
+from benchmarks.fluorimeter import Fluorimeter
 from fomlearn import noise
 from fomlearn.preprocessing import AlongMode, ScatterMask
 from tests.cases import EVERY, MULTILINEAR, MULTIWAY, RUNS, case, scatter_band
@@ -129,6 +130,17 @@ def added_in_format_3():
     pipe = make_pipeline(StandardScaler(with_std=False), c.model)
     search = fomlearn.CalibratorSearchCV(pipe, {"plsregressor__n_components": range(2, 7)})
     yield "our search", search.fit(c.X, c.y), c.test
+    for name, shape in (
+        ("PARAFACCalibrator", (20, 12)),
+        ("PLSRegressor", (60,)),
+        ("MCRALSCalibrator", (40, 12)),
+    ):
+        lab = Fluorimeter(rng, shape)
+        model = getattr(fomlearn, name)().fit(*lab.standards(8))
+        signal = np.array([lab.signal([0.5]), lab.signal([0.8], shift=0.04) + lab.interferent()])
+        yield f"{name}, shot noise", model, lab.read(signal)
+    c = case("UPLSRBL", 1, faint_interferents=True)
+    yield "faint interferents", c.model.fit(c.X, c.y), c.test
 
 
 def stored_cases():
