@@ -121,3 +121,11 @@ def test_a_skewed_band_that_moves_in_both_modes_does_not_vanish(name):
     model = getattr(fomlearn, name)().fit(read(y, 0), y)
     for shift in (0.03, 0.06, 0.12):
         assert_allclose(model.predict(read(np.full(4, 0.6), shift)), 0.6, rtol=0.03)
+
+
+@pytest.mark.parametrize("shift", [0.04, 0.09])
+def test_trilinear_runs_flag_a_spectrum_that_has_moved(shift):
+    lab = Fluorimeter(np.random.default_rng(0), (30, 16, 12), std=0.003)
+    model = fomlearn.AugmentedPARAFACCalibrator().fit(*lab.standards(8))
+    signal = lab.signal(np.full((5, 1), 0.5), (0, shift, shift))
+    assert model.figures_of_merit(lab.read(signal)).outlier.all()

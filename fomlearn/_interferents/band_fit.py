@@ -33,11 +33,11 @@ class Moved:
     """One sample's answer with moved bands. Its amounts are those of the standards' basis."""
 
     answer: Answer
-    #: The largest shift or widening as a share of its band's width, and the distance in all modes.
+    #: The largest shift or widening, as a share of its band's width.
     size: float
-    distance: float
-    #: The compound that has changed the most.
+    #: The compound whose signal has changed the most, and its distance over all modes.
     compound: int
+    distance: float
     #: The weighted sum of squares of what the changes add to the signal.
     energy: float
     #: Per analyte, the variance of the result that the change itself leaves open.
@@ -155,13 +155,14 @@ class BandFitter:
         inexact = max(inexact, 0) * (beyond_noise > 0)
         summary.rss, summary.peak = summary.rss - inexact, summary.peak - min(inexact, beyond_noise)
         readout, inverse = self.known.readout, answer.inverse[0, : self.n_basis, : self.n_basis]
-        in_modes = np.zeros(stage.problem.X.ndim - 1)
-        np.maximum.at(in_modes, np.repeat([each.mode for each in bands.bands], 2), np.abs(changes))
+        compound, in_modes = int(tensor.energy(added).argmax()), np.zeros(stage.problem.X.ndim - 1)
+        modes = np.repeat([each.mode for each in bands.bands], 2)
+        np.maximum.at(in_modes, modes, np.abs(changes) * (bands.owners == compound))
         return Moved(
             answer=replace(answer, amounts=answer.amounts[:, : self.n_basis]),
-            size=float(in_modes.max()),
+            size=float(np.abs(changes).max()),
             distance=float(np.linalg.norm(in_modes)),
-            compound=int(tensor.energy(added).argmax()),
+            compound=compound,
             energy=energy,
             doubt=doubt + inexact * np.vecdot(readout @ inverse, readout),
         )

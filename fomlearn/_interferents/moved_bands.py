@@ -40,14 +40,19 @@ def suspects(ladder: Ladder, counts: Array, bands: Bands, is_fixed: bool) -> Arr
     """Which samples are worth a fit with moved bands.
 
     At a sample's own count any significant change will do. If an interferent resembles a calibrated
-    compound, it may itself be such a change. That then shows at a lower count.
+    compound, it may itself be such a change. That shows at a lower count, or in that it has taken
+    the compound's place.
     """
     found, resembles = np.zeros((2, len(counts)), dtype=bool)
+    plain = ladder.stages[0].fit
     for stage in reversed(ladder.stages):
         is_last = counts[stage.rows] == stage.count
         if stage.count and not is_fixed and is_last.any():
             factors = [each[is_last] for each in stage.fit.factors]
-            resembles[stage.rows[is_last]] = _resembles(factors, bands)
+            rows, like = stage.rows[is_last], _resembles(factors, bands)
+            left, whole = bands.held(stage.fit.amounts[is_last]), bands.held(plain.amounts[rows])
+            resembles[rows] = like.any(axis=1)
+            found[rows] = np.any(like & (np.abs(left) < _REPLACED * np.abs(whole)), axis=1)
         rows = stage.rows[is_last | resembles[stage.rows]]
         if rows.size:
             own = stage if len(rows) == len(stage.rows) else stage.take(rows)
@@ -56,14 +61,14 @@ def suspects(ladder: Ladder, counts: Array, bands: Bands, is_fixed: bool) -> Arr
 
 
 def _resembles(factors: list[Array], bands: Bands) -> Array:
-    """Whether each sample's interferents could pass for one calibrated compound in every mode."""
+    """Whether each sample's interferents could pass for each calibrated compound."""
     cosines = [
         np.sum((tensor.orthonormal_rows(own.mT) @ tensor.unit_columns(known)[0]) ** 2, axis=1)
         for own, known in zip(factors, bands.profiles)
     ]
     # This is the squared cosine between a Gaussian band and itself, moved as far as may be.
     least = np.exp(-((FULL_WIDTH * thresholds.MOVED_FAR) ** 2) / 2)
-    return np.any(np.prod(cosines, axis=0) > least, axis=1)
+    return np.prod(cosines, axis=0) > least
 
 
 def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Array:
@@ -115,8 +120,11 @@ def better_account(
             left = bands.held(plain.amounts)[0, moved.compound]
             whole = bands.held(moved.answer.amounts)[0, moved.compound]
             is_replaced = abs(left) < _REPLACED * abs(whole)
-            is_near = moved.distance <= thresholds.MOVED_FAR and own.count < plain.stage.count
-            will_do = will_do and is_near and is_replaced
+            if own.count < plain.stage.count:
+                will_do = will_do and is_replaced
+            else:  # the change is large and significant, which only white noise makes sure of
+                will_do = explains and not usual.structured
+            will_do = will_do and moved.distance <= thresholds.MOVED_FAR
         if will_do and (not second or _is_far_closer(own, second.answer.stage)):
             second = moved
     return second

@@ -6,9 +6,11 @@ import numpy as np
 
 from fomlearn._core.typing import Array
 from fomlearn._interferents import thresholds
+from fomlearn._interferents.bands import FULL_WIDTH
 from fomlearn._runs import baseline, peak_area, peak_fit
 from fomlearn._runs.peak_area import Mixed, Split, StandardPeak
 from fomlearn._runs.projection import Run, Separation, TrilinearRun, selective_dual
+from fomlearn._solvers import tensor
 
 
 def _measured(peak: StandardPeak, mixed: Mixed) -> Split:
@@ -126,5 +128,19 @@ class TrilinearPeakRun(PeakRun, TrilinearRun):
             for peak, profile, dual in zip(self.shapes, profiles.T, duals)
         ]
         found = self._with_parts(weighted(np.array([p.weights for p in parts])), parts, duals)
+        found.reliable &= ~self._may_have_moved(found.interferents)
         # The polynomial that was taken off first belongs to the baseline.
         return replace(found, baselines=found.baselines + line @ line.T @ D @ duals.T)
+
+    def _may_have_moved(self, interferents: list[Array]) -> Array:
+        """Which known compounds an interferent could be, with their bands moved a little.
+
+        It must have nearly the compound's spectrum, and its apex where the compound elutes.
+        """
+        others = tensor.unit_columns(tensor.khatri_rao(interferents[1:])[self.channels])[0]
+        cosines = np.abs(tensor.unit_columns(self.spectra)[0].T @ others)
+        apexes = np.abs(interferents[0]).argmax(axis=0)
+        start, stop = np.transpose([peak.usual for peak in self.shapes])[..., None]
+        # This is the cosine of a Gaussian band that has moved as far as is usual in two modes.
+        least = np.exp(-((FULL_WIDTH * thresholds.MOVED) ** 2) / 2)
+        return np.any((cosines > least) & (start <= apexes) & (apexes < stop), axis=1)
