@@ -75,8 +75,8 @@ def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Arr
     """Below a sample's own count, a change must explain about as much as the next factor did."""
     summary, usual, owners = stage.summary, known.usual, bands.owners
     significant = special.chdtri(len(owners), thresholds.WHITE_LEVEL) * smooth_noise(stage, usual)
-    # The standards' errors hold the effect of their own changes, but not beside an interferent.
-    as_standards = usual_structure(summary, usual) * (stage.count == 0)
+    # The standards' errors already hold the effect of a change that is no larger than theirs.
+    as_standards = usual_structure(summary, usual)
     as_next = np.where(is_last & (not usual.structured), 0, summary.peak / thresholds.PARSIMONY)
     # In a very large sample the bands are tested a few at a time, to save memory.
     parts = blocks(len(bands.bands), 2 * stage.problem.X[0].size, 2**19)
