@@ -29,6 +29,7 @@ from fomlearn._interferents.ladder import (
 )
 from fomlearn._solvers import tensor
 from fomlearn._solvers.multilinear import rml
+from fomlearn._solvers.multilinear.gauss_newton import combine
 
 # The level of the test of whether more interferents fit better than moved bands do.
 _LEVEL = 0.01
@@ -77,6 +78,9 @@ def _score_test(stage: Stage, bands: Bands, known: Known, is_last: Array) -> Arr
     significant = special.chdtri(len(owners), thresholds.WHITE_LEVEL) * smooth_noise(stage, usual)
     # The standards' errors already hold the effect of a change that is no larger than theirs.
     as_standards = usual_structure(summary, usual)
+    if stage.count and usual.structured:  # an interferent magnifies it, so a typical one counts
+        own = tensor.energy(combine(stage.fit.amounts, stage.problem.basis) + known.offset)
+        as_standards = usual.floor + usual.growth * own
     as_next = np.where(is_last & (not usual.structured), 0, summary.peak / thresholds.PARSIMONY)
     # In a very large sample the bands are tested a few at a time, to save memory.
     parts = blocks(len(bands.bands), 2 * stage.problem.X[0].size, 2**19)
