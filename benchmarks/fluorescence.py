@@ -116,7 +116,7 @@ def faint_trial(name, remedy, likeness, seed, n=20, shape=(30, 20)):
         X, y = np.concatenate([X, lab.read(blanks)]), np.append(y, np.zeros(10))
     model = getattr(fomlearn, name)(faint_interferents=remedy == "faint_interferents").fit(X, y)
 
-    def measure(concentration, strength):
+    def measure(concentration, strength, model=model):
         signal = lab.signal(lab.amounts(np.full(n, concentration))) + strength * other
         return model.figures_of_merit(lab.read(signal))
 
@@ -127,6 +127,7 @@ def faint_trial(name, remedy, likeness, seed, n=20, shape=(30, 20)):
         **{strength: each.detected & ~each.outlier for strength, each in zip(STRENGTHS, found)},
         "lod": [lod / np.median(usual.figures_of_merit(clean).lod)],
         "missed": ~measure(lod, 0).detected,
+        "missed without": ~measure(np.median(usual.figures_of_merit(clean).lod), 0, usual).detected,
     }
 
 

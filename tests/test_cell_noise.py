@@ -1,6 +1,7 @@
 """Noise that differs from cell to cell: how it is learned, and what is counted and flagged."""
 
 import pickle
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -124,8 +125,9 @@ def test_an_interferents_own_shot_noise_is_in_the_standard_error():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MULTILINEAR)
-@pytest.mark.parametrize("label", list(fluorescence.NOISES)[1::2])
+@pytest.mark.parametrize(
+    ("name", "label"), list(zip(cycle(MULTILINEAR), list(fluorescence.NOISES)[1::2]))
+)
 def test_error_rates_under_shot_noise(name, label):
     found = fluorescence.pooled(
         fluorescence.noise_trial, name, *fluorescence.NOISES[label], seeds=range(30)

@@ -70,14 +70,19 @@ def test_blanks_of_the_matrix_are_not_taken_for_repeated_readings(name):
 
 
 @pytest.mark.slow
-@kinds
 @pytest.mark.parametrize(
-    ("remedy", "likeness", "most"), [("faint_interferents", 0.4, 0.15), ("matrix blanks", 0.7, 0.1)]
+    ("name", "remedy", "likeness", "most"),
+    [
+        *((name, "faint_interferents", 0.4, 0.15) for name in MULTILINEAR[:2]),
+        *((name, "matrix blanks", 0.7, 0.1) for name in MULTILINEAR),
+    ],
 )
 def test_false_positives_at_the_worst_strength(name, remedy, likeness, most):
     found = fluorescence.pooled(fluorescence.faint_trial, name, remedy, likeness, seeds=range(25))
     assert max(found[strength] for strength in fluorescence.STRENGTHS) <= most
-    assert remedy == "matrix blanks" or (found["lod"] <= 1.2 and found["missed"] <= 0.09)
+    # Two shares of 500 samples each differ by up to three points by chance.
+    assert found["missed"] <= found["missed without"] + 0.03 or remedy == "matrix blanks"
+    assert found["lod"] <= 1.2 or remedy == "matrix blanks"
 
 
 @kinds

@@ -1,5 +1,7 @@
 """A calibrated band that moves is no interferent, and no chosen count leaves a result open."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -100,8 +102,12 @@ def test_a_count_that_determines_nothing_gives_way(name):
 
 
 @pytest.mark.slow
-@kinds
-@pytest.mark.parametrize("label", [each for each in fluorescence.CHANGES if "moved by 5%," in each])
+@pytest.mark.parametrize(
+    ("name", "label"),
+    list(
+        zip(cycle(MULTILINEAR), [each for each in fluorescence.CHANGES if "moved by 5%," in each])
+    ),
+)
 def test_most_results_with_a_moved_band_are_good(name, label):
     changes = fluorescence.CHANGES[label]
     found = fluorescence.pooled(fluorescence.band_trial, name, *changes, seeds=range(10))

@@ -141,7 +141,7 @@ class CellNoise:
         """A factor for each position of each axis of an array, which give all of them equal noise.
 
         Unlike a weight per cell, they keep its rank. Its largest singular value of noise is then
-        that of even noise (Landa, Zhang and Kluger, SIAM J. Math. Data Sci. 4, 2022, 1420).
+        about that of even noise. This is known as biwhitening.
         """
         variance = self.variance(signal) + self.floor * self.gain**2
         squares = [np.ones((size, 1)) for size in signal.shape]

@@ -23,8 +23,8 @@ from fomlearn._solvers.multilinear.gauss_newton import Fit
 # noise, that it may have without being counted. `benchmarks/fluorescence.py` shows what they give.
 _ODDS, _SPAN = 9.0, 10.0
 # The likeness is the cosine between the net signals of a candidate and of the analyte. It is taken
-# to be exponential with the first mean, which is about that of two bands placed at random in a
-# matrix. To allow for more than the second would more than double the LOD.
+# to be exponential with the first mean, which that benchmark sets: a larger one costs more than a
+# fifth of the LOD. To allow for a likeness above the second would more than double the LOD.
 _USUAL, _CLOSEST, _N_CLASSES = 0.19, 0.9, 20
 # The standard deviations of the bands, as shares of an axis.
 _NARROWEST, _WIDEST = 0.05, 0.3

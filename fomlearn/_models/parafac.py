@@ -95,9 +95,11 @@ def fit_parafac(standards: Standards, options: Options) -> Calibration:
     if parts.signals.noise is not None and not any(steps.unimodal(len(shape))):
         # Uneven noise can pass for a component where it is large, and hide one where it is small.
         fitted = tensor.compose(found.factors) + (0 if background is None else background)
-        with quietly() as notes:
-            found = _decompose_evened(steps, data, mask, parts.signals.noise.even_scales(fitted))
-        parts = _Decomposed.of(steps, search, found, background)
+        with quietly() as new_notes:
+            evened = _decompose_evened(steps, data, mask, parts.signals.noise.even_scales(fitted))
+        if evened.converged:
+            found, notes = evened, new_notes
+            parts = _Decomposed.of(steps, search, found, background)
     reissue(notes)
     factors, signals, usual, scores, cost, spread = parts
     attributes = steps.describe(found, np.nansum(X**2)) | {
