@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fomlearn._core.signal_noise import squared_norm
 from fomlearn._core.typing import Array
 from fomlearn._interferents import counting, thresholds
 from fomlearn._interferents.cell_noise import CellNoise
@@ -226,6 +227,5 @@ def linearized(stage: Stage, known: Known) -> Answer:
     # Without noise to speak of, the probe would only see rounding error.
     noise = np.maximum(summary.variance, 1e-13 * summary.energy)
     determined = rml.is_determined(problem, fit, inverse, readout, noise, share)
-    flat = gradient.reshape(*gradient.shape[:2], -1)
-    cost = np.sqrt(np.vecdot(flat, flat) / rml.clean_norms(problem.basis, readout))
+    cost = np.sqrt(squared_norm(gradient) / rml.clean_norms(problem.basis, readout))
     return Answer(stage, amounts, gradient, inverse, cost, determined)
